@@ -1,0 +1,86 @@
+"""Argument checks that name the argument and the cause."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def number(name: str, value: Any, *, positive: bool = False) -> None:
+    """Require a finite real number that is at least 0, or above 0 if ``positive``."""
+    if isinstance(value, bool) or not isinstance(value, (int, float, numbers.Real)):
+        raise ValueError(f"{name} must be a number, got {value!r}")
+    if not 0 <= value < math.inf or (positive and value == 0):
+        kind = "positive" if positive else "non-negative"
+        raise ValueError(f"{name} must be finite and {kind}, got {value}")
+
+
+def count(name: str, value: Any, *, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
+
+
+def all_finite(value: Tensor) -> bool:
+    value = value.detach()
+    # The sum is one cheap pass; only when it is not finite is each element looked at.
+    return bool(value.sum().isfinite()) or bool(value.isfinite().all())
+
+
+def finite(**tensors: Tensor) -> None:
+    for name, value in tensors.items():
+        if not all_finite(value):
+            raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
+
+
+def shape(name: str, value: Tensor, *axes: int | str) -> None:
+    """Require a shape. A string stands for an axis of any length."""
+    if not isinstance(value, Tensor):
+        raise ValueError(f"{name} must be a tensor, got {type(value).__name__}")
+    if value.dim() != len(axes) or any(
+        not isinstance(want, str) and want != got for want, got in zip(axes, value.shape, strict=True)
+    ):
+        raise ValueError(f"{name} must have shape ({', '.join(map(str, axes))}), got {tuple(value.shape)}")
+
+
+def real_input(name: str, value: Tensor, features: int, device: torch.device) -> None:
+    """Require a real tensor of shape ``(*, features)`` on ``device``."""
+    if not isinstance(value, Tensor):
+        raise ValueError(f"{name} must be a tensor, got {type(value).__name__}")
+    if value.dim() == 0 or value.shape[-1] != features:
+        raise ValueError(f"{name} must have shape (*, {features}), got {tuple(value.shape)}")
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, got {value.dtype}")
+    if value.device != device:
+        raise ValueError(f"{name} is on {value.device}, but the layer is on {device}")
+
+
+def as_tensor(name: str, value: Any, default: torch.dtype = torch.float64) -> Tensor:
+    """A detached real tensor. Floating tensors and arrays keep their dtype; the rest gets ``default``."""
+    keeps = isinstance(value, (Tensor, np.ndarray))
+    if not isinstance(value, Tensor):
+        try:
+            value = torch.from_numpy(np.array(value.toarray() if hasattr(value, "toarray") else value))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, got {value.dtype}")
+    value = value.detach().to_dense()
+    return value if keeps and value.is_floating_point() else value.to(default)
+
+
+def working_dtype(*tensors: Tensor) -> torch.dtype:
+    """The widest floating dtype among ``tensors``, and no less than float32."""
+    return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64

@@ -1,0 +1,29 @@
+"""What a simulation raises or warns of. Bad arguments raise plain ``ValueError``."""
+
+
+class SimulationError(RuntimeError, ValueError):
+    """The network, with these weights and this input, cannot be run to the end."""
+
+
+class InfeasibleError(SimulationError):
+    """No readout meets every neuron's constraint."""
+
+
+class UnboundedError(SimulationError):
+    """The linear program has no lowest point."""
+
+
+class RunawayError(SimulationError):
+    """Spikes keep causing spikes, or a value has left the range of its dtype."""
+
+
+class SpikeLimitError(SimulationError):
+    """An item fired more than ``max_spikes``."""
+
+
+class SaturationWarning(UserWarning):
+    """Neurons fire on every step, so the readout cannot keep up."""
+
+
+class BackendWarning(UserWarning):
+    """``backend="auto"`` had to use the slow reference."""

@@ -1,0 +1,1 @@
+"""Tensors in, tensors out. Private: ``reference`` defines what ``cpu`` and ``gpu`` must compute."""

@@ -1,0 +1,106 @@
+"""From spike to spike under constant input. See ``reference.convex.events``."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexsnn.kernels.cpu import synapses
+from convexsnn.kernels.cpu.simd import Array, array, find, inline, kernel, larger
+from convexsnn.kernels.cpu.synapses import row_of, stalled
+from convexsnn.kernels.cpu.threads import over_batch
+from convexsnn.kernels.types import OVER_BUDGET, STUCK, Dynamics, Network, burst_window
+
+
+@inline
+def _span(leak: float, time: float) -> float:
+    return -math.expm1(-leak * time) / leak if leak > 0 else time
+
+
+@kernel
+def _run(
+    first: int, stop: int, margins: Array, speeds: Array, matrix: Array, encoder: Array, decoder: Array,
+    leak: float, cost: float, settle: float, duration: float, budget: int, window: int,
+    mean: Array, counts: Array, status: Array,
+) -> bool:  # fmt: skip
+    real = margins.dtype.type
+    neurons, outputs = decoder.shape
+    width = encoder.shape[1]
+    rows = matrix if len(matrix) > 1 else np.zeros((1, width), real)
+    margin, speed = np.empty(width, real), np.zeros(width, real)
+    # score is minus the wait until threshold; barred is -inf for a neuron that never gets there.
+    slowness, barred, score = np.empty(width, real), np.empty(width, real), np.empty(width, real)
+    bounce, area = np.empty(outputs), np.empty(outputs)
+
+    for item in range(first, stop):
+        for i in range(neurons):
+            margin[i], speed[i] = margins[item, i], speeds[item, i]
+        margin[neurons:] = -1
+        top, best = real(-np.inf), real(-np.inf)
+        for i in range(width):
+            rises = speed[i] > real(1e-30)
+            slowness[i] = real(1) / speed[i] if rises else real(0)
+            barred[i] = real(0) if rises else real(-np.inf)
+            score[i] = margin[i] * slowness[i] + barred[i]
+            top, best = larger(top, margin[i]), larger(best, score[i])
+        bounce[:], area[:] = 0, 0
+        now, fired, burst, lowest, earlier = 0.0, 0, 0, np.inf, np.inf
+
+        while True:
+            if top > 0:
+                neuron, decay, span = find(margin, top, neurons), 1.0, 0.0
+                burst, lowest = burst + 1, min(lowest, top)
+                if burst == window:
+                    if stalled(earlier, lowest, budget, window):
+                        status[item] = STUCK
+                        return True
+                    burst, earlier = 0, lowest
+            else:
+                neuron, wait = find(score, best, neurons), -np.float64(best)
+                burst, lowest, earlier = 0, np.inf, np.inf
+                decay = 1 / (1 + leak * wait)
+                span = wait * decay
+                then = now + (math.log1p(leak * wait) / leak if leak > 0 else wait)
+                ends = not then < duration
+                if ends or then > settle:
+                    weight = span
+                    if ends or now < settle:
+                        weight = _span(leak, (duration if ends else then) - now) - _span(leak, max(settle - now, 0))
+                    for k in range(outputs):
+                        area[k] += weight * bounce[k]
+                if ends:
+                    break
+                now = then
+            fired += 1
+            if fired > budget:
+                status[item] = OVER_BUDGET
+                return True
+            if now >= settle:
+                counts[item, neuron] += 1
+            for k in range(outputs):
+                bounce[k] = decay * bounce[k] + decoder[neuron, k]
+            row, kept, moved = row_of(neuron, rows, encoder, decoder, cost), real(decay), real(span)
+            top, best = real(-np.inf), real(-np.inf)
+            for i in range(width):
+                m = kept * margin[i] + moved * speed[i] - rows[row, i]
+                s = m * slowness[i] + barred[i]
+                margin[i], score[i] = m, s
+                top, best = larger(top, m), larger(best, s)
+        for k in range(outputs):
+            mean[item, k] = area[k] / (duration - settle)
+    return False
+
+
+def events(
+    margin: Tensor, speed: Tensor, net: Network, dyn: Dynamics, settle: float, duration: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    batch, neurons = margin.shape
+    mean, counts = margin.new_zeros(batch, len(net.bias)), margin.new_zeros(batch, neurons)
+    status = torch.zeros(batch, dtype=torch.int64)
+    args = (
+        array(margin), array(speed), *synapses.prepare(net, dyn), dyn.leak, dyn.spike_cost, settle, duration,
+        int(dyn.max_spikes), burst_window(neurons), array(mean), array(counts), array(status),
+    )  # fmt: skip
+    over_batch(lambda first, stop: _run(first, stop, *args), batch, 100 * (neurons + 100))
+    return mean, counts, status

@@ -1,0 +1,103 @@
+"""Scalar pieces that LLVM can vectorise, and the options that every kernel is compiled with."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array: TypeAlias = NDArray[Any]
+
+LANES = 32  # rows padded to a multiple of this need no scalar remainder loop
+
+# NaN and infinity keep their meaning: silenced neurons have infinite thresholds.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    return numba.njit(cache=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper of kernels. It cannot allocate, and so counts no references in their inner loops."""
+    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
+
+
+def array(tensor: Tensor) -> Array:
+    """A C-contiguous view if there is one, else a copy."""
+    return np.ascontiguousarray(tensor.detach().numpy())
+
+
+def padded(tensor: Tensor, value: float = 0.0) -> Array:
+    """A copy whose last axis is filled up to a multiple of ``LANES``."""
+    source = tensor.detach().numpy()
+    width = source.shape[-1]
+    result = np.full((*source.shape[:-1], width + -width % LANES), value, source.dtype)
+    result[..., :width] = source
+    return result
+
+
+@intrinsic
+def _like(_: Any, model: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.cast(builder, args[1], signature.args[1], signature.return_type)
+
+    return model(model, value), generate
+
+
+@intrinsic
+def _larger(_: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        flags = ("nnan", "nsz")
+        return builder.select(builder.fcmp_ordered(">", *args, flags=flags), *args, flags=flags)
+
+    return (a(a, a), generate) if a == b else None
+
+
+@intrinsic
+def _match(_: Any, values: Any, start: Any, wanted: Any) -> Any:
+    """The first of the LANES elements from ``start`` that equals ``wanted``, or LANES."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, mask = ir.VectorType(args[2].type, LANES), ir.IntType(LANES)
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        block = builder.load(builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer()), align=4)
+        copies = builder.insert_element(vector(ir.Undefined), args[2], ir.IntType(32)(0))
+        copies = builder.shuffle_vector(copies, copies, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
+        equal = builder.bitcast(builder.fcmp_ordered("==", block, copies), mask)
+        return builder.zext(builder.cttz(equal, ir.IntType(1)(0)), ir.IntType(64))
+
+    return numba.int64(values, start, values.dtype), generate
+
+
+_first_lane: Callable[[Array, int, float], int] = _match
+# like(model, value) casts to the type of model; a bare literal would turn float32 into float64.
+like: Callable[[Any, Any], Any] = _like
+# larger(a, b) is a maximum that can be a vector reduction.
+larger: Callable[[Any, Any], Any] = _larger
+
+
+@inline
+def find(values: Array, wanted: float, count: int) -> int:
+    """The first index of ``wanted`` in a padded row, and never beyond ``count - 1``."""
+    first = count - 1
+    for start in range(len(values) - LANES, -1, -LANES):
+        lane = _first_lane(values, start, wanted)
+        first = start + lane if lane < LANES else first
+    return min(first, count - 1)
+
+
+@inline
+def exp_negative(x: float) -> float:
+    """``exp(x)`` for x ≤ 0, flushed to 0 below -36: a Taylor series at x / 64, squared six times."""
+    r = larger(x, like(x, -36)) * like(x, 1 / 64)
+    p = like(x, 1 / 39916800)
+    for factorial in (3628800, 362880, 40320, 5040, 720, 120, 24, 6, 2, 1, 1):
+        p = p * r + like(x, 1 / factorial)
+    for _ in range(6):
+        p = p * p
+    return p if x > like(x, -36) else like(x, 0)

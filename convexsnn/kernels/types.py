@@ -1,0 +1,134 @@
+"""What the back ends of the convex network take and return."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# How an item's simulation ended.
+DONE, OVER_BUDGET, STUCK = 0, 1, 2
+
+# Above this many neurons the N × N matrix leaves the cache, and each spike rebuilds its own row.
+MATRIX_LIMIT = 1536
+
+
+def burst_window(neurons: int) -> int:
+    """Spikes at one instant between two checks that the largest margin is still falling.
+
+    An item is ``STUCK`` when, at the pace of its last window, the budget would not bring it to zero.
+    """
+    return 1024 + 4 * neurons
+
+
+class Network(NamedTuple):
+    encoder: Tensor  # G, (N, M)
+    decoder: Tensor  # D, (M, N)
+    threshold: Tensor  # where each neuron fires, (N,); infinite if it is silenced
+    bias: Tensor  # b, (M,)
+
+    def self_inhibition(self) -> Tensor:
+        """``G_i · D_i``: how far a neuron's own spike lowers its voltage, before the spike cost."""
+        return (self.encoder * self.decoder.T).sum(1)
+
+
+class Dynamics(NamedTuple):
+    leak: float
+    spike_cost: float
+    noise: float
+    dt: float
+    max_spikes: float
+
+    def span(self, time: float) -> float:
+        """The integral of ``exp(-leak t)`` from 0 to ``time``."""
+        return time if self.leak == 0 else -math.expm1(-self.leak * time) / self.leak
+
+    def step_constants(self) -> tuple[float, float, float]:
+        """The decay, the span and the noise's standard deviation over one step."""
+        spread = self.noise * math.sqrt(self.dt * (2 * self.leak or 1))
+        return math.exp(-self.leak * self.dt), self.span(self.dt), spread
+
+
+class State(NamedTuple):
+    """All that a ``ConvexSNN`` carries from one step to the next."""
+
+    readout: Tensor  # y, (batch, M)
+    inhibition: Tensor  # Fx - V, (batch, N): Gy, plus the spike cost and the noise
+    pending: Tensor  # spikes still under way, oldest first, (batch, delay steps, N)
+    noise_key: Tensor  # int64, (batch,); it counts the steps from a random start
+
+    def detach(self) -> "State":
+        """The same state without its autograd graph, for truncated backpropagation."""
+        return State(*(value.detach() for value in self))
+
+
+class Input(NamedTuple):
+    """The feed-forward voltage at step t is ``drive + x[t] @ weight.T``. Constant input has K = 0."""
+
+    drive: Tensor  # (batch, N)
+    x: Tensor  # (steps, batch, K)
+    weight: Tensor  # (N, K)
+
+
+class Record(NamedTuple):
+    """What to keep of every step."""
+
+    readout: bool = False
+    spikes: bool = False
+    voltage: bool = False
+    events: bool = False
+    margin: bool = False  # where the surrogate is taken: just before the step's last spike
+
+
+class Trace(NamedTuple):
+    """The result of time stepping. What was not recorded has length 0."""
+
+    mean: Tensor  # of the readout from step ``start`` on, (batch, M)
+    counts: Tensor  # spikes from step ``start`` on, (batch, N)
+    readout: Tensor
+    spikes: Tensor
+    voltage: Tensor
+    margin: Tensor
+    events: Tensor  # (step, item, neuron) rows, one a spike, in order
+    state: State
+    status: Tensor  # (batch,)
+    saturated: Tensor  # steps that ended with a neuron above threshold, (batch,)
+
+
+class Cotangent(NamedTuple):
+    """The gradient of the loss for each differentiable output of time stepping."""
+
+    mean: Tensor
+    counts: Tensor
+    readout: Tensor
+    spikes: Tensor
+    voltage: Tensor
+    last_readout: Tensor
+    last_inhibition: Tensor
+    last_pending: Tensor
+
+
+class Adjoint(NamedTuple):
+    """What a backward kernel returns, item by item."""
+
+    drive: Tensor  # (batch, N)
+    threshold: Tensor  # (batch, N)
+    pull: Tensor  # for G b, (batch, N)
+    own: Tensor  # for G_i · D_i, (batch, N)
+    encoder: Tensor  # (batch, M, N)
+    decoder: Tensor  # (batch, M, N)
+    bias: Tensor  # (batch, M)
+    readout: Tensor  # for the first state, as are the next two
+    inhibition: Tensor
+    pending: Tensor
+
+
+def surrogate_scales(net: Network, dyn: Dynamics, delay_steps: int) -> tuple[Tensor, Tensor]:
+    """``(unit, gain)``, such that the surrogate gives ``ds = gain * J(unit * margin) (gain * dV)``.
+
+    Margins are measured in each neuron's own reset. The two equal gains keep the loop through the
+    recurrent weights symmetric, and a delay lowers them because late feedback would otherwise ring.
+    """
+    reset = (net.self_inhibition() + dyn.spike_cost).detach().abs()
+    unit = 1 / torch.where(reset > 0, reset, 1)
+    return unit, (unit / (1 + delay_steps)).sqrt()

@@ -1,0 +1,327 @@
+"""The convex spiking layer of Mancoo, Keemink and Machens (2020)."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from convexsnn import _checks
+from convexsnn.kernels import backends, exact, stepping, trial
+from convexsnn.kernels.types import Dynamics, Network, Record, State
+from convexsnn.layers import _encoder
+from convexsnn.surrogates import Competitive, SpikeFunction
+
+# Centered thresholds lie a hair beyond half a reset, or two opposed neurons would trade spikes for ever.
+_CENTER = 0.5 + 1e-3
+_RECORDS = ("spikes", "voltage", "events")
+
+
+class Run(NamedTuple):
+    """The result of ``ConvexSNN.simulate``. What was not named in ``record`` is None."""
+
+    readout: Tensor  # (time, batch, M)
+    state: State
+    spikes: Tensor | None  # counts, (time, batch, N)
+    voltage: Tensor | None  # after the step's spikes, (time, batch, N)
+    events: Tensor | None  # (step, item, neuron) rows, one a spike, in order
+
+
+class ConvexSNN(nn.Module):
+    """A spiking layer whose readout y solves ``min λ/2 yᵀy + bᵀy  subject to  Fx - Gy ≤ T``.
+
+    Neuron i has the voltage ``F_i·x - G_i·y`` and fires above ``T_i``. Between spikes ``dy/dt = -λy - b``,
+    and a spike moves y by ``D_i``. Times are in seconds. Each option is an attribute that may be changed.
+
+    Args:
+        in_features: K, the length of x.
+        out_features: M, the length of y.
+        num_neurons: N, the number of constraints.
+        leak: λ. Zero gives a linear program.
+        jump: the size of a spike in ``D = jump · Gᵀ``. Smaller is more exact, and takes more spikes.
+        spike_cost: μ, by which a spike further lowers its own neuron's voltage. It softens the constraints.
+        noise: the voltage noise's stationary standard deviation; without a leak, that after one second.
+        delay: until a spike reaches the other neurons. It is rounded to whole steps, and at least one.
+        dt: the time step, for ``simulate``, noise, delay and surrogate gradients.
+        duration: the length of a trial.
+        settle: when a trial's readout starts to count.
+        centered: raise each threshold by half a reset, so that y bounces around the boundary, not inside it.
+        inhibitory: keep G ≥ 0, which makes every input feasible.
+        max_spikes: the most spikes that one item may fire for each ``duration`` simulated.
+        gradient: how ``forward`` and ``rates`` are differentiated: "implicit" or "surrogate".
+        surrogate: the spike function, by default ``Competitive()``.
+        backend: "auto", "reference", "numba" or "triton".
+        bias: whether b is trained. It starts at 0.
+    """
+
+    OPTIONS = (
+        "leak", "jump", "spike_cost", "noise", "delay", "dt", "duration", "settle", "centered", "inhibitory",
+        "max_spikes", "gradient", "surrogate", "backend",
+    )  # fmt: skip
+    bias: Tensor
+    encoder_floor: Tensor
+    signed: Tensor
+    fixed_decoder: Tensor | None
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        num_neurons: int,
+        *,
+        leak: float = 2.0,
+        jump: float = 0.1,
+        spike_cost: float = 0.0,
+        noise: float = 0.0,
+        delay: float = 0.0,
+        dt: float = 1e-3,
+        duration: float = 2.0,
+        settle: float = 1.0,
+        centered: bool = True,
+        inhibitory: bool = True,
+        max_spikes: int = 1_000_000,
+        gradient: str = "implicit",
+        surrogate: SpikeFunction | None = None,
+        backend: str = "auto",
+        bias: bool = False,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        _checks.count("in_features", in_features)
+        _checks.count("out_features", out_features)
+        _checks.count("num_neurons", num_neurons)
+        if dtype is not None and not dtype.is_floating_point:
+            raise ValueError(f"dtype must be a floating-point type, got {dtype}")
+        if not isinstance(bias, bool):
+            raise ValueError("bias must be True or False; to give its values, use ConvexSNN.from_weights")
+        self.in_features, self.out_features, self.num_neurons = int(in_features), int(out_features), int(num_neurons)
+        self.leak, self.jump, self.spike_cost, self.noise, self.delay = leak, jump, spike_cost, noise, delay
+        self.dt, self.duration, self.settle = dt, duration, settle
+        self.centered, self._inhibitory, self.max_spikes = centered, bool(inhibitory), max_spikes
+        self.gradient, self.backend = gradient, backend
+        self.surrogate = Competitive() if surrogate is None else surrogate
+        self._check_options()
+
+        place: dict[str, Any] = {"device": device, "dtype": dtype}
+        self.forward_weight = nn.Parameter(torch.empty(num_neurons, in_features, **place))
+        self.raw_encoder = nn.Parameter(torch.empty(num_neurons, out_features, **place))
+        self.threshold = nn.Parameter(torch.empty(num_neurons, **place))
+        if bias:
+            self.bias = nn.Parameter(torch.empty(out_features, **place))
+        else:
+            self.register_buffer("bias", torch.empty(out_features, **place))
+        self.register_buffer("encoder_floor", torch.empty(num_neurons, **place))
+        self.register_buffer("signed", torch.empty((), **place))  # how a state dict's raw_encoder is to be read
+        self.register_buffer("fixed_decoder", None)
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw weights with which neurons are active on inputs of unit scale."""
+        self.forward_weight.normal_(0, self.in_features**-0.5)
+        self.raw_encoder.copy_(_encoder.random(self.raw_encoder, self.inhibitory))
+        self.threshold.uniform_(-0.5, 0.5)
+        self.bias.zero_()
+        self.encoder_floor.fill_(_encoder.FLOOR)
+        self.signed.fill_(not self.inhibitory)
+
+    @classmethod
+    def from_weights(
+        cls, F: Any, G: Any, T: Any, *, decoder: Any = None, bias: Any = None, **options: Any
+    ) -> "ConvexSNN":
+        """A layer with copies of F ``(N, K)``, G ``(N, M)`` and T ``(N,)``, in their dtype and on their device.
+
+        Args:
+            decoder: a fixed D, ``(M, N)``. By default D stays ``jump · Gᵀ`` as G is trained.
+            bias: b, ``(M,)``. It is trained if it is given.
+            options: as for the constructor. ``inhibitory`` follows the signs of G by default.
+        """
+        given = {"F": F, "G": G, "T": T, "decoder": decoder, "bias": bias}
+        given = {name: value for name, value in given.items() if value is not None or name in "FGT"}
+        typed = [_checks.as_tensor(name, value, torch.get_default_dtype()) for name, value in given.items()]
+        dtype = options.pop("dtype", None) or _checks.working_dtype(*typed)
+        device = options.pop("device", None) or typed[0].device
+        weights = {name: _checks.as_tensor(name, value).to(device, dtype) for name, value in given.items()}
+        F, G = weights["F"], weights["G"]
+        _checks.shape("F", F, "N", "K")
+        _checks.shape("G", G, len(F), "M")
+        for name, axes in (("T", (len(F),)), ("decoder", G.shape[::-1]), ("bias", G.shape[1:])):
+            if name in weights:
+                _checks.shape(name, weights[name], *axes)
+        _checks.finite(**weights)
+        if (empty := G.norm(dim=1) == 0).any():
+            raise ValueError(f"G has a zero row (neuron {int(empty.nonzero()[0])}), whose spikes could not reset it")
+        signed = bool((G < 0).any())
+        if options.setdefault("inhibitory", not signed) and signed:
+            raise ValueError("inhibitory=True needs G ≥ 0, but G has negative entries")
+        # Built on the meta device, so that it draws nothing from torch's generator.
+        layer = cls(F.shape[1], G.shape[1], len(F), bias=bias is not None, device="meta", dtype=dtype, **options)
+        state = {
+            "forward_weight": F,
+            "raw_encoder": G,
+            "threshold": weights["T"],
+            "bias": weights.get("bias", G.new_zeros(G.shape[1])),
+            "encoder_floor": _encoder.FLOOR * G.norm(dim=1),
+            "signed": G.new_tensor(not layer.inhibitory),
+        }
+        if decoder is not None:
+            state["fixed_decoder"] = weights["decoder"]
+        layer.to_empty(device=device).load_state_dict(state)
+        return layer
+
+    @property
+    def inhibitory(self) -> bool:
+        return self._inhibitory
+
+    @property
+    def encoder(self) -> Tensor:
+        """G, ``(N, M)``, derived from the parameter ``raw_encoder``."""
+        return _encoder.derive(self.raw_encoder, self.encoder_floor, self.inhibitory)
+
+    @property
+    def decoder(self) -> Tensor:
+        """D, ``(M, N)``."""
+        return self._network(self.threshold.dtype).decoder
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The readout averaged from ``settle`` to ``duration``, starting at rest: ``(*, K) -> (*, M)``."""
+        return self._trial(x)[0]
+
+    def rates(self, x: Tensor) -> Tensor:
+        """Spikes a second from ``settle`` to ``duration``: ``(*, K) -> (*, N)``."""
+        return self._trial(x)[1]
+
+    def optimum(self, x: Tensor) -> Tensor:
+        """The exact solution of the layer's program, found without spikes: ``(*, K) -> (*, M)``."""
+        dtype = self._prepare(x)
+        with torch.autocast(x.device.type, enabled=False):
+            net = self._network(dtype)
+            demand = self._drive(x, dtype) - self.threshold.to(dtype)
+            y = exact.optimum(demand, net.encoder, net.decoder, net.bias, float(self.leak), float(self.spike_cost))
+        return self._shaped(y, x)
+
+    def simulate(
+        self, x: Tensor, state: State | None = None, *, silenced: Tensor | None = None, record: Iterable[str] = ()
+    ) -> Run:
+        """Step through a changing input, ``dt`` at a time. Gradients are always by surrogate.
+
+        Args:
+            x: ``(time, batch, K)``.
+            state: where an earlier run ended. By default the layer starts at rest.
+            silenced: ``(N,)`` bool, the neurons that may not fire.
+            record: which of "spikes", "voltage" and "events" to keep.
+        """
+        _checks.shape("x", x, "time", "batch", self.in_features)
+        dtype = self._prepare(x)
+        names = (record,) if isinstance(record, str) else tuple(record)
+        for name in names:
+            _checks.choice("record", name, _RECORDS)
+        steps, batch = x.shape[:2]
+        with torch.autocast(x.device.type, enabled=False):
+            net = self._network(dtype, silenced)
+            start = self._start(net, batch, state)
+            inp = stepping.Input(net.bias.new_zeros(batch, self.num_neurons), x.to(dtype), self.forward_weight.to(dtype))
+            wanted = Record(True, *(name in names for name in _RECORDS))
+            dyn = self._dynamics(steps * self.dt)
+            _, _, y, *kept, last = stepping.steps(inp, net, start, dyn, 0, wanted, self.surrogate, self.backend)
+        spikes, voltage, events = (value if name in names else None for name, value in zip(_RECORDS, kept, strict=True))
+        return Run(y.to(torch.promote_types(x.dtype, self.threshold.dtype)), last, spikes, voltage, events)
+
+    def extra_repr(self) -> str:
+        shown = ("in_features", "out_features", "num_neurons", "leak", "jump", "gradient")
+        extras = tuple(name for name in ("spike_cost", "noise", "delay") if getattr(self, name))
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown + extras)
+
+    def _trial(self, x: Tensor, silenced: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The mean readout and the rates of one and the same trial."""
+        dtype = self._prepare(x)
+        with torch.autocast(x.device.type, enabled=False):
+            net, dyn = self._network(dtype, silenced), self._dynamics(self.duration)
+            if self.leak == 0:
+                net = net._replace(bias=net.bias + trial.bounded_zero(net.encoder.detach(), net.bias.detach()))
+            drive = self._drive(x, dtype)
+            if self.gradient == "implicit":
+                times = (self._delay_steps(), float(self.settle), float(self.duration))
+                y, rates = trial.trial(drive, *net, self._keys(drive.shape[0]), list(dyn), *times, self.backend)
+            else:
+                first, steps = trial.window(self.settle, self.duration, self.dt)
+                inp, start = trial.constant_input(drive, steps), self._start(net, drive.shape[0], None)
+                y, counts, *_ = stepping.steps(inp, net, start, dyn, first, Record(), self.surrogate, self.backend)
+                rates = counts / ((steps - first) * self.dt)
+        return self._shaped(y, x), self._shaped(rates, x)
+
+    def _check_options(self) -> None:
+        for name in ("leak", "spike_cost", "noise", "delay", "settle"):
+            _checks.number(name, getattr(self, name))
+        for name in ("jump", "dt", "duration"):
+            _checks.number(name, getattr(self, name), positive=True)
+        if self.settle >= self.duration:
+            raise ValueError(f"settle ({self.settle}) must be less than duration ({self.duration})")
+        if self.leak * self.dt >= 1:
+            raise ValueError(f"leak · dt must be below 1, got {self.leak} · {self.dt}: lower dt")
+        _checks.count("max_spikes", self.max_spikes)
+        _checks.choice("gradient", self.gradient, ("implicit", "surrogate"))
+        _checks.choice("backend", self.backend, backends.NAMES)
+        backends.check_surrogate(self.backend, self.surrogate)
+
+    def _prepare(self, x: Tensor) -> torch.dtype:
+        self._check_options()
+        _checks.real_input("x", x, self.in_features, self.threshold.device)
+        return _checks.working_dtype(x, self.threshold)
+
+    def _drive(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return x.reshape(-1, self.in_features).to(dtype) @ self.forward_weight.to(dtype).T
+
+    def _shaped(self, value: Tensor, x: Tensor) -> Tensor:
+        dtype = torch.promote_types(x.dtype, self.threshold.dtype)
+        # A copy, since the backward pass needs the original even if the caller changes this in place.
+        return value.reshape(*x.shape[:-1], value.shape[-1]).to(dtype, copy=value.requires_grad)
+
+    def _network(self, dtype: torch.dtype, silenced: Tensor | None = None) -> Network:
+        encoder = self.encoder.to(dtype)
+        decoder = self.jump * encoder.T if self.fixed_decoder is None else self.fixed_decoder.to(dtype)
+        net = Network(encoder, decoder, self.threshold.to(dtype), self.bias.to(dtype))
+        threshold = net.threshold
+        if self.centered:
+            threshold = threshold + _CENTER * (net.self_inhibition() + self.spike_cost)
+        if silenced is not None:
+            silenced = torch.as_tensor(silenced, device=threshold.device)
+            _checks.shape("silenced", silenced, self.num_neurons)
+            if silenced.dtype != torch.bool:
+                raise ValueError(f"silenced must be a bool mask, got {silenced.dtype}")
+            threshold = threshold.masked_fill(silenced, torch.inf)
+        return Network(encoder, decoder, threshold, net.bias)
+
+    def _dynamics(self, time: float) -> Dynamics:
+        budget = min(self.max_spikes * max(1.0, time / self.duration), 2.0**62)
+        return Dynamics(float(self.leak), float(self.spike_cost), float(self.noise), float(self.dt), float(budget))
+
+    def _delay_steps(self) -> int:
+        return max(1, round(self.delay / self.dt)) if self.delay else 0
+
+    def _keys(self, batch: int) -> Tensor:
+        """Noise keys from torch's CPU generator, so that a seed gives the same noise on every device."""
+        if self.noise == 0:
+            return torch.arange(batch, device=self.threshold.device) << 40  # distinct, should noise come later
+        return torch.randint(2**62, (batch,), device="cpu").to(self.threshold.device)
+
+    def _start(self, net: Network, batch: int, state: State | None) -> State:
+        if state is None:
+            return trial.rest(net, self.leak, self._keys(batch), self._delay_steps())
+        if not isinstance(state, State):
+            raise ValueError(f"state must be the state of an earlier run, got {type(state).__name__}")
+        _checks.shape("state.readout", state.readout, batch, self.out_features)
+        _checks.shape("state.inhibition", state.inhibition, batch, self.num_neurons)
+        _checks.shape("state.pending (one row a step of delay)", state.pending, batch, self._delay_steps(), self.num_neurons)
+        _checks.shape("state.noise_key", state.noise_key, batch)
+        y, z, pending = (value.to(net.bias) for value in state[:3])
+        return State(y, z, pending, state.noise_key.to(y.device, torch.int64))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        """Take over the saved layer's signs and decoder, without which its weights would mean something else."""
+        if prefix + "fixed_decoder" in state_dict and self.fixed_decoder is None:
+            self.fixed_decoder = self.raw_encoder.new_zeros(self.out_features, self.num_neurons)
+        if prefix + "signed" in state_dict:
+            self._inhibitory = not state_dict[prefix + "signed"]
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -1,0 +1,101 @@
+"""Spike functions: a step going forward, and a smooth slope going backward.
+
+Each takes the margin ``u``, the voltage minus the threshold, with neurons on the last axis.
+Any other callable from margins to spikes also serves, on the reference back end.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from convexsnn import _checks
+
+__all__ = ["ArcTan", "Competitive", "FastSigmoid", "Sigmoid", "Triangle"]
+
+SpikeFunction = Callable[[Tensor], Tensor]
+
+
+class _Surrogate:
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            _checks.number(name, value, positive=True)
+
+    def __call__(self, margin: Tensor) -> Tensor:
+        fixed = margin.detach()
+        return (fixed > 0).to(margin.dtype) + self._tangent(fixed, margin - fixed)
+
+    def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
+        """The change in the spikes for a small ``change`` in the margins."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class FastSigmoid(_Surrogate):
+    """``ds/du = 1 / (1 + slope |u|)²``."""
+
+    slope: float = 25.0
+
+    def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
+        return change / (1 + self.slope * u.abs()) ** 2
+
+
+@dataclass(frozen=True)
+class ArcTan(_Surrogate):
+    """``ds/du = (alpha / 2) / (1 + (π alpha u / 2)²)``."""
+
+    alpha: float = 2.0
+
+    def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
+        return change * (self.alpha / 2 / (1 + (math.pi / 2 * self.alpha * u) ** 2))
+
+
+@dataclass(frozen=True)
+class Sigmoid(_Surrogate):
+    """``ds/du = slope p (1 - p)``, with ``p = sigmoid(slope u)``."""
+
+    slope: float = 4.0
+
+    def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
+        p = torch.sigmoid(-self.slope * u.abs())
+        return change * (self.slope * p * (1 - p))
+
+
+@dataclass(frozen=True)
+class Triangle(_Surrogate):
+    """``ds/du = max(1 - |u| / width, 0) / width``."""
+
+    width: float = 1.0
+
+    def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
+        return change * ((1 - u.abs() / self.width).clamp(min=0) / self.width)
+
+
+@dataclass(frozen=True)
+class Competitive(_Surrogate):
+    """Neurons compete for one spike: ``ds/du = diag(p) - p pᵀ``.
+
+    ``p`` is the softmax of ``sharpness * u`` and a "no spike" option at 0. The slopes stay below one
+    in total, however many neurons sit at threshold, so the gradient of a ``ConvexSNN`` cannot explode.
+    """
+
+    sharpness: float = 8.0
+
+    def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
+        p = torch.softmax(torch.nn.functional.pad(self.sharpness * u, (0, 1)), dim=-1)[..., :-1]
+        return p * (change - (p * change).sum(-1, keepdim=True))
+
+
+# The fast kernels know a surrogate by its place here, and saved models by its name.
+_BUILT_IN = (FastSigmoid, ArcTan, Sigmoid, Triangle, Competitive)
+_FIELDS = ("slope", "alpha", "slope", "width", "sharpness")
+
+
+def _encode(surrogate: SpikeFunction) -> tuple[int, float] | None:
+    """The kind and parameter of a built-in surrogate, or None for a user's own."""
+    for kind, built_in in enumerate(_BUILT_IN):
+        if type(surrogate) is built_in:
+            return kind, float(getattr(surrogate, _FIELDS[kind]))
+    return None
