@@ -1,0 +1,144 @@
+"""Local rules that move each neuron's boundary onto the target function."""
+
+import torch
+from torch import Tensor, distributed
+
+from convexsnn import _checks
+from convexsnn.layers import ConvexSNN
+from convexsnn.plasticity._rule import LocalRule, Schedule, assign, sum_over_ranks, value_at, world_size
+
+_DEFAULTS = {"balanced": (0.3, 0.01), "paper": (1e-3, 0.0)}
+_MEMORY = 0.2  # the weight of the latest step in a neuron's running mean and variance of its input
+_BLOCK = 64  # samples whose sequential updates are solved at once
+
+
+class BoundaryRule(LocalRule):
+    """Train F and T from the spikes, with each neuron's own error ``e_i = F_i·x - T_i - G_i·target``.
+
+    The "paper" variant takes ``ΔT_i = lr e_i`` and ``ΔF_i = -lr e_i x`` at each spike, one after another,
+    while every threshold drifts down. The "balanced" variant averages ``e_i - μ r_i`` over the samples in
+    which the neuron fired, turns the boundary about the neuron's running mean input, and drifts only the
+    thresholds of idle neurons.
+
+    Args:
+        lr: for "balanced", the share of its mean error that a neuron removes in a step (default 0.3);
+            for "paper", α for one spike (default 0.001).
+        drift: how fast thresholds fall. For "balanced", in units of T a step (default 0.01); for "paper",
+            in units of T for each second observed (default 0).
+        patience: the steps without a spike after which a neuron counts as idle ("balanced" only).
+
+    ``lr`` and ``drift`` may be changed at any time, and each may be a function of the step count.
+    """
+
+    def __init__(
+        self,
+        layer: ConvexSNN,
+        lr: Schedule | None = None,
+        drift: Schedule | None = None,
+        variant: str = "balanced",
+        *,
+        patience: int = 3,
+    ) -> None:
+        if not isinstance(layer, ConvexSNN):
+            raise ValueError(f"layer must be a ConvexSNN, got {type(layer).__name__}")
+        _checks.choice("variant", variant, _DEFAULTS)
+        _checks.count("patience", patience)
+        self.layer, self.variant, self.patience = layer, variant, patience
+        self.lr = _DEFAULTS[variant][0] if lr is None else lr
+        self.drift = _DEFAULTS[variant][1] if drift is None else drift
+        value_at("lr", self.lr, 0), value_at("drift", self.drift, 0)
+        N, K = layer.num_neurons, layer.in_features
+        shapes = {"samples": (0, K + layer.out_features + N)}  # x, target and spike counts
+        if variant == "balanced":
+            # sums holds, over each neuron's samples, those of 1, e, |x|², x and e x; then the sample count.
+            shapes = {"sums": (N, 2 * K + 4), "mean": (N, K), "variance": (N,), "seen": (N,), "idle": (N,)}  # type: ignore[dict-item]
+        super().__init__({name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}, ("samples",))
+
+    @torch.no_grad()
+    def observe(self, x: Tensor, target: Tensor) -> Tensor:
+        """Run a trial for each ``x`` ``(*, K)``, and note its error against ``target`` ``(*, M)``.
+
+        Returns:
+            The spiking readout, without gradient.
+        """
+        layer = self.layer
+        _checks.real_input("x", x, layer.in_features, layer.threshold.device)
+        _checks.shape("target", target, *x.shape[:-1], layer.out_features)
+        _checks.finite(target=target)
+        y, rates = layer._trial(x)
+        memory, wide = self._memory_on(x.device), _checks.widest_dtype(x.device)
+        x, target, rates = (value.reshape(-1, value.shape[-1]).to(x.device, wide) for value in (x, target, rates))
+        if self.variant == "paper":
+            counts = (rates * (layer.duration - layer.settle)).round()
+            memory["samples"] = torch.cat([memory["samples"], torch.cat([x, target, counts], dim=1)])
+            return y
+        F, T, G = (value.to(wide) for value in (layer.forward_weight, layer.threshold, layer.encoder))
+        filtered = rates / layer.leak if layer.leak else rates * (layer.settle + layer.duration) / 2
+        fired = (rates > 0).to(wide).T
+        error = fired * (F @ x.T - T[:, None] - G @ target.T - layer.spike_cost * filtered.T)
+        scalars = torch.stack([fired.sum(1), error.sum(1), fired @ x.square().sum(1)], dim=1)
+        memory["sums"] = memory["sums"] + torch.cat([scalars, fired @ x, error @ x, torch.full_like(T, len(x))[:, None]], 1)
+        return y
+
+    def _apply(self) -> bool:
+        lr, drift = value_at("lr", self.lr, self.steps), value_at("drift", self.drift, self.steps)
+        memory = self._memory_on(self.layer.threshold.device)
+        return self._balanced(memory, lr, drift) if self.variant == "balanced" else self._paper(memory, lr, drift)
+
+    def _balanced(self, memory: dict[str, Tensor], lr: float, drift: float) -> bool:
+        layer, sums = self.layer, sum_over_ranks(memory["sums"])
+        if sums[0, -1] == 0:
+            return False
+        memory["sums"] = torch.zeros_like(sums)
+        fired = sums[:, 0] > 0
+        averages = sums / sums[:, :1].clamp(min=1)
+        error, square = averages[:, 1], averages[:, 2]
+        x, error_x = averages[:, 3:-1].chunk(2, dim=1)
+
+        weight = fired * (1 - (1 - _MEMORY) * memory["seen"])
+        mean = memory["mean"].lerp(x, weight[:, None])
+        spread = square - 2 * (mean * x).sum(1) + mean.square().sum(1)
+        variance = memory["variance"].lerp(spread, weight)
+        bound = torch.maximum(variance, spread) + 1e-6 * square + 1e-30
+        turn = -lr * (error_x - error[:, None] * mean) / bound[:, None]
+        idle = (memory["idle"] + 1) * ~fired
+        shift = lr * error + (turn * mean).sum(1) - drift * (idle >= self.patience).to(sums.dtype)
+        assign((layer.forward_weight, layer.forward_weight + turn), (layer.threshold, layer.threshold + shift))
+        memory.update(mean=mean, variance=variance, idle=idle, seen=memory["seen"].maximum(fired))
+        return True
+
+    def _paper(self, memory: dict[str, Tensor], lr: float, drift: float) -> bool:
+        layer, samples = self.layer, _gather(memory["samples"])
+        memory["samples"] = samples[:0].clone()
+        if not len(samples):
+            return False
+        G, fall = layer.encoder.to(samples), drift * (layer.duration - layer.settle)
+        planes = torch.cat([layer.forward_weight, -layer.threshold[:, None]], dim=1).to(samples)
+        for block in samples.split(_BLOCK):
+            x, target, counts = block.split([layer.in_features, layer.out_features, layer.num_neurons], dim=1)
+            x = torch.nn.functional.pad(x, (0, 1), value=1.0)
+            overlap = x @ x.T
+            # n spikes in a row shrink the error by (1 - lr |x|²)ⁿ. Each sample meets the planes that the
+            # earlier ones left, which makes a triangular system for the errors.
+            gain = (1 - (1 - lr * overlap.diagonal()) ** counts.T) / overlap.diagonal()
+            errors = planes @ x.T - G @ target.T + fall * torch.arange(len(x), dtype=x.dtype, device=x.device)
+            used = counts.any(0)
+            errors[used] = torch.linalg.solve_triangular(
+                overlap * gain[used, None], errors[used, :, None], upper=False, unitriangular=True
+            )[..., 0]
+            planes = planes - (gain * errors) @ x
+            planes[:, -1] += fall * len(x)
+        assign((layer.forward_weight, planes[:, :-1]), (layer.threshold, -planes[:, -1]))
+        return True
+
+
+def _gather(rows: Tensor) -> Tensor:
+    """Every process's rows, in the order of their ranks."""
+    if world_size() == 1:
+        return rows
+    sizes = rows.new_zeros(world_size())
+    sizes[distributed.get_rank()] = len(rows)
+    ends = sum_over_ranks(sizes).cumsum(0).long().tolist()
+    everything, end = rows.new_zeros(ends[-1], rows.shape[1]), ends[distributed.get_rank()]
+    everything[end - len(rows) : end] = rows
+    return sum_over_ranks(everything)
