@@ -1,0 +1,27 @@
+defaults:
+  - _self_
+  - model: convex
+  - rule: balanced
+  - data: paraboloid
+  - trainer: auto
+  - logger: none
+  - experiment: paraboloid
+  - optional tuned: ${experiment}_${rule} # the settings that suit one rule on one experiment
+  - override hydra/job_logging: disabled
+  - override hydra/hydra_logging: disabled
+
+seed: 0
+output_dir: runs/${name}/${now:%Y-%m-%d_%H-%M-%S}
+overwrite: false # replace a run that output_dir already holds
+resume: null # the folder of a run to continue
+
+hydra:
+  output_subdir: null
+  job:
+    chdir: false
+  run:
+    dir: .
+  sweep:
+    dir: ${output_dir}
+  help:
+    app_name: convexsnn-train

@@ -1,0 +1,1 @@
+name: none # the curves are always written to curves.csv

@@ -1,0 +1,12 @@
+num_neurons: 50
+leak: 2.0
+jump: 0.1
+spike_cost: 0.0
+noise: 0.0
+delay: 0.0
+dt: 0.001
+duration: 2.0
+settle: 1.0
+centered: true
+max_spikes: 1000000
+backend: auto

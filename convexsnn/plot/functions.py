@@ -1,0 +1,27 @@
+"""The function that a layer computes."""
+
+from typing import Any
+
+import torch
+from matplotlib.axes import Axes
+
+from convexsnn.layers import ConvexSNN
+from convexsnn.plot._style import Bounds, colours, grid, numpy
+
+
+@torch.no_grad()
+def active_regions(ax: Axes, layer: ConvexSNN, bounds: Bounds, *, levels: Any = 10, resolution: int = 160) -> Axes:
+    """Contours of the spiking readout of a layer with two inputs and one output.
+
+    The ground has the colour of the neuron that fires most, and is white where none fires.
+    """
+    if (layer.in_features, layer.out_features) != (2, 1):
+        raise ValueError(f"layer must have 2 inputs and 1 output, got {layer.in_features} and {layer.out_features}")
+    points = grid(bounds, resolution)
+    y, rates = layer._trial(points.to(layer.threshold))
+    winner = torch.where(rates.amax(-1) > 0, rates.argmax(-1), -1)
+    ax.imshow(colours(winner, pale=True), extent=(*bounds[0], *bounds[1]), origin="lower", interpolation="nearest")
+    lines = ax.contour(*numpy(points).transpose(2, 0, 1), numpy(y[..., 0]), levels=levels, colors="k", linewidths=0.8)
+    ax.clabel(lines, fontsize=7)
+    ax.set(xlabel="$x_1$", ylabel="$x_2$")
+    return ax

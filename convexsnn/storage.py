@@ -1,0 +1,98 @@
+"""``model.pt``: a description of the modules in plain data, and their state dict."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import nn
+
+from convexsnn import _files, surrogates
+from convexsnn.layers import ConvexSNN
+from convexsnn.layers.scaling import Affine
+
+FORMAT_VERSION = 1
+
+
+def _attributes(*names: str) -> Callable[[Any], dict[str, Any]]:
+    return lambda module: {name: getattr(module, name) for name in names}
+
+
+def _convex(layer: ConvexSNN) -> dict[str, Any]:
+    arguments = _attributes("in_features", "out_features", "num_neurons", *layer.OPTIONS)(layer)
+    return {**arguments, "bias": isinstance(layer.bias, nn.Parameter)}
+
+
+# The only classes that a file can name, each with the way to read its constructor's arguments.
+_MODULES: dict[type[nn.Module], Callable[[Any], dict[str, Any]]] = {
+    ConvexSNN: _convex,
+    Affine: _attributes("features"),
+    nn.Linear: lambda m: {"in_features": m.in_features, "out_features": m.out_features, "bias": m.bias is not None},
+    nn.Flatten: _attributes("start_dim", "end_dim"),
+    nn.Dropout: _attributes("p"),
+    nn.ReLU: _attributes(),
+    nn.Identity: _attributes(),
+}
+
+
+def _plain(name: str, value: Any) -> Any:
+    if name == "backend":
+        return "auto"  # the back end belongs to the machine, not the model
+    if name == "surrogate":
+        code = surrogates._encode(value)
+        if code is None:
+            raise ValueError("save cannot store a custom surrogate: set a built-in one, or save the state_dict")
+        return [type(value).__name__, code[1]]
+    return value.item() if hasattr(value, "item") else value  # weights_only refuses NumPy's scalars
+
+
+def _describe(module: nn.Module) -> dict[str, Any]:
+    if type(module) is nn.Sequential:
+        children = {name: _describe(child) for name, child in module._modules.items() if child is not None}
+        return {"type": "Sequential", "children": children}
+    if type(module) not in _MODULES:
+        known = ", ".join(kind.__name__ for kind in _MODULES)
+        raise ValueError(f"save cannot store a {type(module).__name__}, only Sequential, {known}: save its state_dict")
+    arguments = _MODULES[type(module)](module)
+    return {"type": type(module).__name__, "arguments": {name: _plain(name, v) for name, v in arguments.items()}}
+
+
+def _build(spec: dict[str, Any]) -> nn.Module:
+    if spec["type"] == "Sequential":
+        model = nn.Sequential()
+        for name, child in spec["children"].items():
+            model.add_module(name, _build(child))
+        return model
+    arguments = dict(spec["arguments"])
+    if "surrogate" in arguments:
+        name, parameter = arguments["surrogate"]
+        arguments["surrogate"] = {kind.__name__: kind for kind in surrogates._BUILT_IN}[name](parameter)
+    return {kind.__name__: kind for kind in _MODULES}[spec["type"]](**arguments)
+
+
+def save(model: nn.Module, path: _files.PathLike, metadata: dict[str, str | list[str]] | None = None) -> None:
+    """Write ``model`` atomically, for ``load``.
+
+    Args:
+        model: this library's layers and torch's Linear, Flatten, Dropout, ReLU and Identity, in any Sequential.
+        metadata: strings, or lists of them, which come back as ``model.metadata``.
+    """
+    metadata = dict(getattr(model, "metadata", {}) if metadata is None else metadata)
+    for key, value in metadata.items():
+        if not all(type(text) is str for text in (key, *(value if isinstance(value, list) else [value]))):
+            raise ValueError(f"metadata[{key!r}] must be a string or a list of strings")
+    state = {name: value.cpu() for name, value in model.state_dict().items()}
+    content = {"modules": _describe(model), "state_dict": state, "metadata": metadata}
+    _files.write_versioned(path, "model", FORMAT_VERSION, content)
+
+
+def load(path: _files.PathLike) -> nn.Module:
+    """Read a ``model.pt`` onto the CPU, in evaluation mode. No code in the file is ever run."""
+    content = _files.read_versioned(path, "model", FORMAT_VERSION)
+    try:
+        with torch.device("meta"):  # allocates nothing, and leaves torch's generator alone
+            model = _build(content["modules"])
+        model.load_state_dict(content["state_dict"], assign=True)
+        model.metadata = dict(content["metadata"])  # type: ignore[assignment]
+    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: its model cannot be rebuilt ({error!r})") from None
+    return model.eval()
