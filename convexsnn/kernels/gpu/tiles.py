@@ -1,0 +1,113 @@
+"""What the Triton kernels share.
+
+A kernel loops over tiles of neurons. When one tile holds them all, ``fetch`` and ``keep`` compile to
+nothing and the state stays in registers for the whole run; otherwise they go through global memory.
+"""
+
+import contextlib
+from typing import Any, TypeAlias
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from convexsnn.kernels.types import MATRIX_LIMIT, Dynamics, Network
+
+Value: TypeAlias = Any  # a pointer, a scalar or a block inside a kernel
+
+MOST_NEURONS = 2048  # in one tile
+MOST_WEIGHTS = 8192  # in one tile of G or D
+
+
+def layout(neurons: int, outputs: int = 1) -> dict[str, int]:
+    """The compile-time sizes and the launch option for a layer."""
+    rows = triton.next_power_of_2(outputs)
+    block = min(triton.next_power_of_2(neurons), MOST_NEURONS, max(MOST_WEIGHTS // rows, 16))
+    warps = min(max(block // 128, block * rows // 512, 1), 16)
+    return {"BLOCK": block, "TILES": triton.cdiv(neurons, block), "ROWS": rows, "num_warps": warps}
+
+
+def launch(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
+    """One program an item. Inputs are made contiguous; outputs must already be."""
+    device = next(value.device for value in args if isinstance(value, Tensor))
+    args = tuple(_pointer(value) if isinstance(value, Tensor) else value for value in args)
+    if programs:
+        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+            kernel[(programs,)](*args, **constants)
+
+
+def _pointer(value: Tensor) -> Tensor:
+    return value.detach().contiguous() if value.numel() else value.new_empty(1)
+
+
+def scalars(like: Tensor, *values: float) -> Tensor:
+    """Triton would round Python floats to float32."""
+    return torch.tensor(values, dtype=torch.float64).to(like.device, non_blocking=True)
+
+
+def recurrent_matrix(net: Network, dyn: Dynamics) -> Tensor:
+    """``(GD + μI)ᵀ``, or nothing for a large N."""
+    if len(net.threshold) > MATRIX_LIMIT:
+        return net.bias.new_empty(0)
+    matrix = net.decoder.T @ net.encoder.T
+    matrix.diagonal().add_(dyn.spike_cost)
+    return matrix
+
+
+@triton.jit
+def fetch(held: Value, pointers: Value, mask: Value, TILES: tl.constexpr) -> Value:
+    if TILES > 1:
+        held = tl.load(pointers, mask, 0)
+    return held
+
+
+@triton.jit
+def keep(value: Value, pointers: Value, mask: Value, TILES: tl.constexpr) -> Value:
+    if TILES > 1:
+        tl.store(pointers, value, mask)
+        tl.debug_barrier()
+    return value
+
+
+@triton.jit
+def flush(held: Value, pointers: Value, mask: Value, TILES: tl.constexpr) -> None:
+    """Write out, at the end, what ``keep`` has left in registers."""
+    if TILES == 1:
+        tl.store(pointers, held, mask)
+
+
+@triton.jit
+def weights(matrix: Value, at: Value, N: Value, M: Value, ROWS: tl.constexpr) -> Value:
+    """Columns ``at`` of an (M, N) matrix."""
+    k = tl.arange(0, ROWS)[:, None]
+    return tl.load(matrix + k * N + at[None, :], (k < M) & (at[None, :] < N), 0)
+
+
+@triton.jit
+def recurrent_row(
+    neuron: Value, bounce: Value, at: Value, matrix: Value, encoder: Value, cost: Value, N: Value, M: Value,
+    ROWS: tl.constexpr, MATRIX: tl.constexpr,
+) -> Value:  # fmt: skip
+    """What a spike of ``neuron``, whose decoder column is ``bounce``, takes from the voltages ``at``."""
+    if MATRIX:
+        row = tl.load(matrix + neuron * N + at, at < N, 0)
+    else:
+        row = tl.sum(weights(encoder, at, N, M, ROWS) * bounce[:, None], 0) + tl.where(at == neuron, cost, 0)
+    return row
+
+
+@triton.jit
+def highest(values: Value, at: Value, N: Value, top: Value, where: Value) -> Value:
+    """Fold a tile into the running maximum and its first index."""
+    value, index = tl.max(tl.where(at < N, values, -float("inf")), 0, return_indices=True)
+    return tl.maximum(value, top), tl.where(value > top, tl.min(at, 0) + index, where)
+
+
+@triton.jit
+def watch_burst(top: Value, burst: Value, lowest: Value, earlier: Value, budget: Value, window: Value) -> Value:
+    """Count one more spike at this instant. See ``burst_window``."""
+    burst, lowest = burst + 1, tl.minimum(lowest, top)
+    due = burst % window == 0
+    stuck = due & ~((earlier - lowest) * budget > lowest * window)
+    return burst, lowest, tl.where(due, lowest, earlier), stuck

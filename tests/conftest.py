@@ -1,0 +1,26 @@
+import importlib.util
+import os
+
+import pytest
+import torch
+
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
+pytest.register_assert_rewrite("helpers")
+
+
+@pytest.fixture(autouse=True)
+def _seeded_and_on_one_thread():
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(params=["whole", "tiled"])
+def tiling(request, monkeypatch):
+    """Runs a test once more with tiny tiles and without the N × N matrix, the paths of a large N."""
+    if request.param == "tiled":
+        monkeypatch.setattr("convexsnn.kernels.cpu.synapses.MATRIX_LIMIT", 0)
+        if importlib.util.find_spec("triton"):
+            monkeypatch.setattr("convexsnn.kernels.gpu.tiles.MATRIX_LIMIT", 0)
+            monkeypatch.setattr("convexsnn.kernels.gpu.tiles.MOST_NEURONS", 8)

@@ -1,0 +1,69 @@
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import convexsnn as cs
+
+ROOT = Path(__file__).parents[1]
+needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
+FAST = ["numba", pytest.param("triton", marks=needs_triton)]
+SURROGATES = [getattr(cs.surrogates, name)() for name in cs.surrogates.__all__]
+
+
+def device_of(backend):
+    """Triton runs on a GPU when there is one, and in its interpreter otherwise."""
+    return "cuda" if backend == "triton" and torch.cuda.is_available() else "cpu"
+
+
+def random_layer(neurons, outputs, inputs=4, dtype=torch.float64, **options):
+    G = torch.nn.functional.normalize(torch.rand(neurons, outputs, dtype=dtype), dim=1)
+    F, T = torch.randn(neurons, inputs, dtype=dtype), 2 * torch.rand(neurons, dtype=dtype) - 1
+    return cs.ConvexSNN.from_weights(F, G, T, **options)
+
+
+def relative(value, truth):
+    return float(((value - truth).norm() / truth.norm()).detach())
+
+
+def assert_all_close(got, wanted, tolerance=1e-8):
+    for index, (a, b) in enumerate(zip(got, wanted, strict=True)):
+        scale = tolerance * max(1.0, float(b.detach().abs().max())) if b.numel() else 0
+        torch.testing.assert_close(a.cpu(), b.cpu(), rtol=0, atol=scale, msg=lambda m, i=index: f"item {i}: {m}")
+
+
+def clean_environment(**extra):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("WANDB_", "TRITON_INTERPRET"))}
+    return {**environment, "OMP_NUM_THREADS": "1", **extra}
+
+
+def python(*arguments, cwd=ROOT, **environment):
+    """Runs Python in a new process."""
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=clean_environment(**environment),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=500,
+    )
+
+
+def command(*arguments):
+    """Runs the training command in this process, which saves the start-up time."""
+    from convexsnn.training.cli import main
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "argv", ["train.py", *map(str, arguments)])
+        main()
+
+
+def train(folder, *arguments):
+    command(f"output_dir={folder}", "trainer.progress_bar=false", *arguments)
+    return json.loads((folder / "metrics.json").read_text())

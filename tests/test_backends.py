@@ -1,0 +1,143 @@
+"""The fast kernels against the reference: spike for spike, and gradient for gradient."""
+
+import copy
+
+import pytest
+import torch
+from helpers import FAST, SURROGATES, assert_all_close, device_of, random_layer, relative
+
+import convexsnn as cs
+from convexsnn import errors
+from convexsnn.kernels import backends
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the interpreter's NumPy, on masked lanes
+BIAS = [0.4, 0.5, 0.3]
+SHORT = {"duration": 0.24, "settle": 0.1, "dt": 0.02, "jump": 0.4}
+
+
+def on(backend, layer):
+    layer = copy.deepcopy(layer).to(device_of(backend))
+    layer.backend = backend
+    return layer
+
+
+@pytest.mark.parametrize("backend", FAST)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bias": BIAS},
+        {"spike_cost": 0.1, "centered": False},
+        {"leak": 0.0, "bias": [3.0, 3.0, 3.0]},
+        {"noise": 0.05, "delay": 0.04},
+        {"gradient": "surrogate", "bias": BIAS},
+    ],
+    ids=str,
+)
+def test_trials_agree(backend, options, tiling):
+    layer, x = random_layer(13, 3, **SHORT, **options), torch.randn(2, 4, dtype=torch.float64)
+
+    def results(name):
+        torch.manual_seed(1)
+        mine, given = on(name, layer), x.to(device_of(name)).requires_grad_()
+        y, rates = mine._trial(given)
+        return y, rates, *torch.autograd.grad(y.square().sum() + rates.sum(), [given, *mine.parameters()])
+
+    wanted = results("reference")
+    assert wanted[1].sum() > 0
+    assert_all_close(results(backend), wanted)
+
+
+def simulation(layer, x, backend):
+    """Every output and gradient of a run in two parts, so that the gradient crosses the state."""
+    torch.manual_seed(1)
+    layer, x = on(backend, layer), x.to(device_of(backend)).requires_grad_()
+    options = {"silenced": torch.arange(layer.num_neurons) % 5 == 1, "record": ("spikes", "voltage", "events")}
+    first = layer.simulate(x[:5], **options)
+    run = layer.simulate(x[5:], first.state, **options)
+    outputs = [first.readout, first.spikes, run.readout, run.spikes, run.voltage, *run.state[:3]]
+    loss = sum((value * torch.randn(value.shape, dtype=value.dtype).to(x.device)).sum() for value in outputs)
+    return *outputs, first.events, run.events, *torch.autograd.grad(loss, [x, *layer.parameters()])
+
+
+@pytest.mark.parametrize("backend", FAST)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"spike_cost": 0.05},
+        {"leak": 0.0, "noise": 0.2},
+        {"delay": 0.06, "noise": 0.1, "spike_cost": 0.05},
+        {"delay": 0.16, "decoder": 0.3 * torch.rand(3, 13, generator=torch.Generator().manual_seed(0))},
+    ],
+    ids=["cost", "linear", "delay", "decoder"],
+)
+def test_simulations_agree(backend, options, tiling):
+    layer, x = random_layer(13, 3, bias=BIAS, **SHORT, **options), torch.randn(12, 2, 4, dtype=torch.float64)
+    wanted = simulation(layer, x, "reference")
+    assert wanted[1].sum() > 0
+    assert_all_close(simulation(layer, x, backend), wanted, 1e-4 if layer.noise else 1e-8)
+
+
+@pytest.mark.parametrize("backend", FAST)
+@pytest.mark.parametrize("surrogate", SURROGATES, ids=str)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_every_surrogate_agrees(backend, surrogate, dtype):
+    layer, x = random_layer(5, 2, dtype=dtype, surrogate=surrogate, **SHORT), torch.randn(8, 1, 4, dtype=dtype)
+    tolerance = 1e-4 if dtype == torch.float32 else 1e-8
+    assert_all_close(simulation(layer, x, backend), simulation(layer, x, "reference"), tolerance)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_sizes_and_signed_weights_agree(seed):
+    torch.manual_seed(seed)
+    N, M, K = (int(torch.randint(1, top, ())) for top in (80, 6, 6))
+    layer = cs.ConvexSNN(K, M, N, inhibitory=seed % 2 == 0, duration=0.5, settle=0.1 * (seed % 3), dtype=torch.float64)
+    x = torch.randn(3, K, dtype=torch.float64)
+    assert_all_close(on("numba", layer)._trial(x), on("reference", layer)._trial(x))
+
+
+@pytest.mark.parametrize("backend", ["reference", *FAST])
+@pytest.mark.parametrize("gradient", ["implicit", "surrogate"])
+def test_every_backend_stops_at_max_spikes(backend, gradient):
+    layer = on(backend, cs.ConvexSNN.from_weights([[1.0]], [[1.0]], [0.0], max_spikes=7, gradient=gradient))
+    with pytest.raises(errors.SpikeLimitError, match="max_spikes"):
+        layer(torch.ones(1, 1, device=device_of(backend)))
+
+
+@pytest.mark.parametrize("backend", ["reference", *FAST])
+@pytest.mark.parametrize("gradient", ["implicit", "surrogate"])
+def test_every_backend_sees_infeasibility(backend, gradient, monkeypatch):
+    for module in ("events", "steps") if backend == "triton" else ():
+        monkeypatch.setattr(f"convexsnn.kernels.gpu.{module}.burst_window", lambda neurons: 8)
+    layer = cs.ConvexSNN.from_weights([[1.0], [1.0]], [[1.0], [-1.0]], [0.0, 0.0], gradient=gradient, max_spikes=10**12)
+    with pytest.raises(errors.InfeasibleError, match="infeasible for item 0"):
+        on(backend, layer)(torch.full((1, 1), 0.3, device=device_of(backend)))
+
+
+def test_a_device_without_kernels_warns_once():
+    backends._warn_once.cache_clear()
+    with pytest.warns(errors.BackendWarning, match="mps") as seen:
+        assert [backends.resolve("auto", torch.device("mps")) for _ in range(3)] == ["reference"] * 3
+    assert len(seen) == 1
+
+
+def test_an_explicit_backend_never_falls_back(monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    with pytest.raises(ValueError, match="backend='triton' needs"):
+        cs.ConvexSNN(2, 1, 3, backend="triton")(torch.ones(2))
+    with pytest.raises(ValueError, match="backend='numba' needs CPU"):
+        backends.resolve("numba", torch.device("cuda"))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("neurons", [50, 300, 5000])
+@pytest.mark.parametrize("options", [{}, {"gradient": "surrogate"}, {"noise": 0.05}], ids=str)
+def test_full_size_layers_on_a_gpu(neurons, options):
+    layer, x = random_layer(neurons, 7, dtype=torch.float32, **options), torch.randn(64, 4)
+    assert backends.resolve("auto", torch.device("cuda")) == "triton"
+    results = []
+    for device in ("cpu", "cuda"):
+        torch.manual_seed(1)
+        y = layer.to(device)(x.to(device))
+        results.append([value.cpu() for value in (y, *torch.autograd.grad(y.square().sum(), layer.forward_weight))])
+    assert relative(results[1][0], results[0][0]) < 0.01
+    assert relative(results[1][1], results[0][1]) < 0.2
