@@ -1,6 +1,7 @@
 # @package _global_
 model:
-  dt: 0.005
-  duration: 0.5
+  dt: 0.02
+  duration: 0.6
 trainer:
-  max_epochs: 30
+  max_epochs: 150
+  evaluate_every: 5

@@ -60,8 +60,8 @@ def check_outcome(status: Tensor, readout: Tensor, inp: Input, net: Network, dyn
     if status[item] == STUCK and (net.encoder < 0).any():
         raise RunawayError(
             f"The network is self-exciting for item {item}: opposed neurons trade spikes without end, or for "
-            f"longer than {limit} allows. If the feasible set is narrower than a spike, lower jump or use "
-            "centered=True."
+            f"longer than {limit} allows. The feasible set may be narrower than a spike, or closed by the noise: "
+            "use centered=True, a lower jump, higher thresholds or a spike_cost."
         )
     raise SpikeLimitError(
         f"Item {item} needs more spikes than {limit}. The count grows as |readout| / jump: "

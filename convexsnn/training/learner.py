@@ -32,7 +32,8 @@ class Learner(lightning.LightningModule):
         self.rule = experiment.local_rule(self._factor, lambda step: step / max(batches.total, 1))
         groups = experiment.parameter_groups()
         self.base_rates = [group["lr"] for group in groups]
-        self.optimizer = torch.optim.AdamW(groups, weight_decay=self.settings.get("weight_decay", 0.0), fused=True)
+        decay = self.settings.get("weight_decay", 0.0)
+        self.optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=decay, fused=True)
         self.steps = 0
         self.history: list[dict[str, float]] = []
         self.best: dict[str, Any] = {}

@@ -136,7 +136,7 @@ def _report(experiment: Experiment, learner: Learner | None, tracker: Tracker, b
     (folder / "figures").mkdir(exist_ok=True)
     for name, figure in figures.items():
         with _files.atomic(folder / "figures" / f"{name.split('/')[-1]}.png") as file:
-            figure.savefig(file, format="png", dpi=110)
+            figure.savefig(file, format="png", dpi=110, bbox_inches="tight")
     tracker.log_figures(figures, 0 if learner is None else learner.steps)
     tracker.log_result(metrics, folder / "model.pt")
 

@@ -21,6 +21,16 @@ def rmse(y: Tensor, target: Tensor) -> float:
     return float((y - target).double().square().mean().sqrt())
 
 
+def held_back(rows: int, **shares: float) -> tuple[Tensor, ...]:
+    """Random row indices for each share, named by its key under ``data``, and then the rows to train on."""
+    for name, share in shares.items():
+        _checks.number(f"data.{name}", share, positive=True)
+    sizes = [max(1, round(share * rows)) for share in shares.values()]
+    if sum(sizes) >= rows:
+        raise ValueError(f"Holding back {' and '.join('data.' + name for name in shares)} leaves no rows to train on")
+    return torch.randperm(rows).split([*sizes, rows - sum(sizes)])
+
+
 def new_figure(width: float, height: float, *grid: int, **options: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(width, height), layout="constrained")
     return figure, figure.subplots(*grid, **options)
@@ -102,6 +112,13 @@ class ConvexExperiment(Experiment):
         layer.raw_encoder.requires_grad_(False)  # with one output, G only rescales F and T
         layer.bias.requires_grad_(False)
         return layer
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        rule, layer = self.cfg.rule, self.layer
+        shares = {layer.threshold: rule.get("threshold_lr", 1.0), layer.raw_encoder: rule.get("encoder_lr", 1.0)}
+        trained = [p for p in self.model.parameters() if p.requires_grad]
+        groups = [{"params": [p], "lr": rule.lr * shares.get(p, 1.0)} for p in trained]
+        return [{**group, "weight_decay": 0.0} if p in shares else group for p, group in zip(trained, groups, strict=True)]
 
     def local_rule(self, factor: Callable[[int], float], done: Callable[[int], float]) -> BoundaryRule | None:
         rule = self.cfg.rule

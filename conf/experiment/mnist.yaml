@@ -1,0 +1,6 @@
+# @package _global_
+defaults:
+  - fashion_mnist
+  - _self_
+
+name: mnist

@@ -1,0 +1,4 @@
+# @package _global_
+rule:
+  drift: 0.1
+  patience: 3

@@ -1,0 +1,4 @@
+# @package _global_
+rule:
+  lr: 0.02
+  encoder_lr: 0.0

@@ -1,0 +1,67 @@
+"""Excitation and inhibition."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from convexsnn import _checks
+from convexsnn.analysis.spikes import events_of
+from convexsnn.layers import ConvexSNN, Run
+
+
+class Currents(NamedTuple):
+    """Both are non-negative, ``(time, batch, neurons)``, and in the units of the voltage."""
+
+    excitation: Tensor
+    inhibition: Tensor
+
+
+@torch.no_grad()
+def currents(layer: ConvexSNN, x: Tensor, run: Run, neurons: Sequence[int] | Tensor | None = None) -> Currents:
+    """What raises and what lowers each voltage, as the membrane filters it, over a run that began at rest.
+
+    Each term of ``V = Fx + Gb/λ - (GD + μI) r - T`` goes to one side by its sign: one term for each input,
+    one for each neuron that fires, and the constant. So ``excitation - inhibition`` is the voltage above
+    T, without its noise.
+
+    Args:
+        x: the run's input, ``(time, batch, K)``.
+        run: it must have recorded events or spikes.
+        neurons: those to look at. A long run of all of them takes much memory.
+    """
+    from scipy.signal import lfilter
+
+    events, (steps, batch, total) = events_of(run)
+    _checks.shape("x", x, steps, batch, layer.in_features)
+    chosen = torch.arange(total) if neurons is None else torch.as_tensor(neurons, dtype=torch.int64).cpu()
+    _checks.shape("neurons", chosen, "n")
+    if ((chosen < 0) | (chosen >= total)).any():
+        raise ValueError(f"neurons must lie between 0 and {total - 1}")
+    F, G, T = (value.cpu().double()[chosen] for value in (layer.forward_weight, layer.encoder, layer.threshold))
+    step, item, source = events.cpu().T
+    own = source[:, None] == chosen
+    kick = -(layer.decoder.cpu().double().T[source] @ G.T + layer.spike_cost * own)
+    arrival = step[:, None] + layer._delay_steps() * ~own
+    resting = 1 / layer.leak if layer.leak else layer.dt * torch.arange(1, steps + 1).double()[:, None, None]
+    constant, signal = resting * (G @ layer.bias.cpu().double()) - T, x.cpu().double()
+    sides = []
+    for sign in (1, -1):
+        spikes = torch.zeros(steps + layer._delay_steps(), batch, len(chosen), dtype=torch.float64)
+        spikes.index_put_((arrival, item[:, None], torch.arange(len(chosen))), (sign * kick).relu(), accumulate=True)
+        side = torch.from_numpy(lfilter([1], [1, -math.exp(-layer.leak * layer.dt)], spikes[:steps].numpy(), axis=0))
+        side += signal.relu() @ (sign * F).relu().T + (-signal).relu() @ (-sign * F).relu().T + (sign * constant).relu()
+        sides.append(side.to(run.readout))
+    return Currents(*sides)
+
+
+def balance(currents: Currents) -> Tensor:
+    """Mean excitation over mean inhibition, ``(batch, neurons)``.
+
+    It is near 1 for a neuron on whose boundary the readout bounces, below 1 for one that the others keep
+    silent, and infinite for one that was excited and never inhibited.
+    """
+    excitation, inhibition = currents.excitation.mean(0), currents.inhibition.mean(0)
+    return torch.where(excitation == inhibition, 1.0, excitation / inhibition)

@@ -1,0 +1,68 @@
+"""Which neurons carry a result, and what it costs to lose or delay them."""
+
+import copy
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from convexsnn import _checks
+from convexsnn.layers import ConvexSNN
+
+
+@torch.no_grad()
+def active_set(layer: ConvexSNN, x: Tensor) -> Tensor:
+    """``(*, N)`` bool: the neurons that still fire once the trial for ``x`` has settled."""
+    return layer.rates(x) > 0
+
+
+def _error(y: Tensor, target: Tensor) -> Tensor:
+    _checks.shape("target", target, *y.shape)
+    _checks.finite(target=target)
+    if not y.numel():
+        raise ValueError("x must hold at least one input")
+    return (y - target).square().mean().sqrt()
+
+
+@torch.no_grad()
+def error_by_silencing(
+    layer: ConvexSNN, x: Tensor, shares: Iterable[float], target: Tensor | None = None, *, repeats: int = 5
+) -> Tensor:
+    """The readout's RMSE with each share of the neurons silenced, averaged over ``repeats`` random choices.
+
+    ``target`` is by default the intact layer's readout.
+    """
+    _checks.count("repeats", repeats)
+    shares = [float(share) for share in shares]
+    if not shares or not all(0 <= share <= 1 for share in shares):
+        raise ValueError(f"shares must be one or more numbers between 0 and 1, got {shares}")
+    target = layer(x) if target is None else target
+    ranks = [torch.randperm(layer.num_neurons) for _ in range(repeats)]
+    masks = [rank < round(share * layer.num_neurons) for share in shares for rank in ranks]
+    return torch.stack([_error(layer._trial(x, mask)[0], target) for mask in masks]).reshape(-1, repeats).mean(1)
+
+
+@torch.no_grad()
+def error_by_delay(layer: ConvexSNN, x: Tensor, delays: Iterable[float], target: Tensor | None = None) -> Tensor:
+    """The readout's RMSE with each synaptic delay, in seconds. ``target`` is by default that without one.
+
+    A step from rest would fire every neuron at once, and that volley would be all that one measures. So
+    the network first settles on ``x`` without a delay, and then runs a trial with it.
+    """
+    _checks.real_input("x", x, layer.in_features, layer.threshold.device)
+    probe = copy.deepcopy(layer)
+    probe.delay = 0.0
+    steps, first = round(layer.duration / layer.dt), round(layer.settle / layer.dt)
+    signal = x.reshape(-1, layer.in_features).expand(steps, -1, -1)
+    settled = probe.simulate(signal).state
+
+    def readout(delay: float) -> Tensor:
+        _checks.number("delays", delay)
+        probe.delay = delay
+        pending = settled.pending.new_zeros(signal.shape[1], probe._delay_steps(), layer.num_neurons)
+        y = probe.simulate(signal, settled._replace(pending=pending)).readout[first:].mean(0)
+        return y.reshape(*x.shape[:-1], layer.out_features)
+
+    target = readout(0.0) if target is None else target
+    errors = [_error(readout(float(delay)), target) for delay in delays]
+    return torch.stack(errors) if errors else target.new_empty(0)

@@ -1,0 +1,60 @@
+"""Known networks as special cases of ``ConvexSNN``. Each takes its options."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from convexsnn import _checks
+from convexsnn.layers.convex import ConvexSNN
+
+
+def _matrix(name: str, value: Any, *axes: str) -> Tensor:
+    matrix = _checks.as_tensor(name, value, torch.get_default_dtype())
+    _checks.shape(name, matrix, *axes)
+    return matrix
+
+
+def _thresholds(name: str, value: Any, rows: Tensor) -> Tensor:
+    """One for each row, from a number or a vector."""
+    values = _checks.as_tensor(name, value).to(rows)
+    if values.dim():
+        _checks.shape(name, values, len(rows))
+    return values.expand(len(rows))
+
+
+def relu(F: Any, T: Any = 0.0, **options: Any) -> ConvexSNN:
+    """``relu(Fx - T)``: independent neurons, G = I. F is ``(N, K)``."""
+    F = _matrix("F", F, "N", "K")
+    return ConvexSNN.from_weights(F, torch.eye(len(F)).to(F), _thresholds("T", T, F), **options)
+
+
+def maxout(F: Any, T: Any = 0.0, **options: Any) -> ConvexSNN:
+    """``max(0, max_i F_i·x - T_i)``: neurons that share an output. A ``bias`` moves the floor from 0 to -b/λ.
+
+    F is ``(pieces, K)`` with T ``(pieces,)`` for one output, or ``(M, pieces, K)`` with T ``(M, pieces)``.
+    """
+    F, T = _checks.as_tensor("F", F, torch.get_default_dtype()), _checks.as_tensor("T", T)
+    if T.dim():
+        _checks.shape("T", T, *F.shape[:-1])
+    F = _matrix("F", F[None] if F.dim() == 2 else F, "M", "pieces", "K")
+    G = torch.eye(len(F)).to(F).repeat_interleave(F.shape[1], dim=0)
+    return ConvexSNN.from_weights(F.flatten(0, 1), G, T.to(F).flatten().expand(len(G)), **options)
+
+
+def spike_coding(F: Any, T: Any = 0.0, **options: Any) -> ConvexSNN:
+    """A readout that tracks the input: G = F, ``(N, K)``, whose rows should point in all directions."""
+    F = _matrix("F", F, "N", "K")
+    return ConvexSNN.from_weights(F, F, _thresholds("T", T, F), **options)
+
+
+def sparse_coding(dictionary: Any, l1: Any, **options: Any) -> ConvexSNN:
+    """Rates that solve ``min ½‖x - Φa‖² + l1 Σa`` over a ≥ 0, with ``a = rates · jump / leak``.
+
+    The dictionary Φ is ``(K, N)``, and the readout is the reconstruction Φa.
+    """
+    atoms = _matrix("dictionary", dictionary, "K", "N").T
+    thresholds = _thresholds("l1", l1, atoms)
+    if (thresholds < 0).any():
+        raise ValueError("l1 must be non-negative")
+    return spike_coding(atoms, thresholds, **options)

@@ -1,0 +1,49 @@
+"""The program of a layer with two outputs."""
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from convexsnn import _checks
+from convexsnn.kernels.exact import is_aligned
+from convexsnn.layers import ConvexSNN, Run
+from convexsnn.plot._style import Bounds, colours, grid, numpy
+
+
+@torch.no_grad()
+def feasible_set(ax: Axes, layer: ConvexSNN, x: Tensor, run: Run | None = None, *, bounds: Bounds | None = None) -> Axes:
+    """Shade what each neuron forbids, over the objective's contours, with the readout bouncing in the rest.
+
+    Args:
+        x: one input, ``(K,)``.
+        run: its first item is drawn. By default a trial is simulated.
+        bounds: ``((y1 low, y1 high), (y2 low, y2 high))``; by default, around the readout.
+    """
+    if layer.out_features != 2:
+        raise ValueError(f"layer must have 2 outputs, got {layer.out_features}")
+    _checks.shape("x", x, layer.in_features)
+    if run is None:
+        run = layer.simulate(x.expand(round(layer.duration / layer.dt), 1, -1))
+    path = numpy(run.readout[:, 0])
+    if bounds is None:
+        reach = 0.9 * np.ptp(path, axis=0).max() + 3 * layer.jump
+        a, b = (path.min(0) + path.max(0)) / 2
+        bounds = ((a - reach, a + reach), (b - reach, b + reach))
+    points = numpy(grid(bounds, 60))
+    axes = points.transpose(2, 0, 1)
+    objective = layer.leak / 2 * (points**2).sum(-1) + points @ numpy(layer.bias)
+    ax.contour(*axes, objective, levels=10, colors="0.6", linestyles="dashed", linewidths=0.7)
+    demand = numpy(layer.forward_weight @ x.to(layer.threshold) - layer.threshold)
+    for neuron, row in enumerate(numpy(layer.encoder)):
+        excess = demand[neuron] - points @ row
+        if excess.max() > 0:
+            ax.contourf(*axes, excess, levels=[0, excess.max() + 1], colors=[colours(neuron)], alpha=0.2)
+        if excess.max() > 0 > excess.min():
+            ax.contour(*axes, excess, levels=[0], colors=[colours(neuron)], linewidths=1.2)
+    ax.plot(*path.T, color="darkorange", linewidth=1, label="readout")
+    if is_aligned(layer.encoder, layer.decoder):
+        ax.plot(*numpy(layer.optimum(x)), "*", color="crimson", markersize=12, label="optimum")
+    ax.set(xlim=bounds[0], ylim=bounds[1], xlabel="$y_1$", ylabel="$y_2$", aspect="equal")
+    ax.legend(loc="upper right", fontsize=8)
+    return ax

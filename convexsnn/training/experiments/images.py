@@ -1,0 +1,68 @@
+"""Classify images with a model whose only hidden nonlinearity is one spiking layer."""
+
+import copy
+from typing import Any
+
+import torch
+from omegaconf import DictConfig
+from torch import Tensor, nn
+
+from convexsnn import _checks
+from convexsnn.layers import ConvexSNN
+from convexsnn.training.datasets import load_images
+from convexsnn.training.experiments.base import ConvexExperiment, Figures, Metrics, held_back, new_figure
+
+
+class Images(ConvexExperiment):
+    def __init__(self, cfg: DictConfig) -> None:
+        super().__init__(cfg)
+        settings, pixels = cfg.model, 28 * 28
+        _checks.choice("model.hidden", settings.hidden, ("convex", "relu"))
+        _checks.count("model.num_neurons", settings.num_neurons)
+        _checks.count("model.out_features", settings.out_features)
+        _checks.number("model.dropout", settings.dropout)
+        N, M = settings.num_neurons, settings.out_features
+        self.spiking = settings.hidden == "convex"
+        # Each neuron starts by serving one output, so that all outputs are in use from the first step.
+        encoder = nn.functional.one_hot(torch.arange(N) % M, M).float()
+        self.layer = ConvexSNN.from_weights(torch.randn(N, pixels) / 28, encoder, torch.zeros(N), **self.layer_options())
+        hidden = self.layer if self.spiking else nn.Sequential(nn.Linear(pixels, N), nn.ReLU(), nn.Linear(N, M))
+        self.model = nn.Sequential(nn.Dropout(settings.dropout), hidden, nn.Linear(M, 10))
+
+        (images, labels), (self.x_test, self.labels_test) = load_images(cfg.name, cfg.data.root, cfg.data.download)
+        held, kept = held_back(len(images), validation=cfg.data.validation)
+        self.x, self.target = images[kept].flatten(1), labels[kept]
+        self.x_validation, self.labels_validation = images[held].flatten(1), labels[held]
+        self.mean = self.x[:10_000].float().mean(0) / 255
+
+    def _centered(self, images: Tensor) -> Tensor:
+        return images / 255 - self.mean
+
+    def loss(self, x: Tensor, target: Tensor, rule: None) -> Tensor:
+        return nn.functional.cross_entropy(self.model(self._centered(x)), target)
+
+    def validate(self) -> Metrics:
+        x = self._centered(self.x_validation)
+        accuracy = float((self.model(x).argmax(1) == self.labels_validation).float().mean())
+        return {"fit/accuracy": accuracy, **(self.activity(self.layer.rates(x[:1000])) if self.spiking else {})}
+
+    @torch.no_grad()
+    def export(self) -> nn.Module:
+        """From ``ToTensor``'s ``(*, 1, 28, 28)`` to logits, with the mean image folded into the thresholds."""
+        _, hidden, head = copy.deepcopy(self.model).children()
+        if isinstance(hidden, ConvexSNN):
+            hidden.threshold += hidden.forward_weight @ self.mean
+        else:
+            first: Any = next(hidden.children())
+            first.bias -= first.weight @ self.mean
+        return nn.Sequential(nn.Flatten(-3), hidden, head)
+
+    def test(self) -> tuple[Metrics, Figures]:
+        guesses = self.export()(self.x_test[:, None] / 255).argmax(1)
+        accuracy = float((guesses == self.labels_test).double().mean())
+        figure, ax = new_figure(5.5, 4.6)
+        table = torch.bincount(10 * self.labels_test + guesses, minlength=100).reshape(10, 10)
+        figure.colorbar(ax.imshow(table, cmap="Blues"), label="test images")
+        ax.set(xticks=range(10), yticks=range(10), xlabel="predicted class", ylabel="true class")
+        ax.set_title(f"Test accuracy {accuracy:.2%}")
+        return {"test/accuracy": accuracy}, {"fit/confusion": figure}
