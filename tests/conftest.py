@@ -20,7 +20,6 @@ def _seeded_and_on_one_thread():
 def tiling(request, monkeypatch):
     """Runs a test once more with tiny tiles and without the N × N matrix, the paths of a large N."""
     if request.param == "tiled":
-        monkeypatch.setattr("convexsnn.kernels.cpu.synapses.MATRIX_LIMIT", 0)
+        monkeypatch.setattr("convexsnn.kernels.types.MATRIX_LIMIT", 0)
         if importlib.util.find_spec("triton"):
-            monkeypatch.setattr("convexsnn.kernels.gpu.tiles.MATRIX_LIMIT", 0)
             monkeypatch.setattr("convexsnn.kernels.gpu.tiles.MOST_NEURONS", 8)

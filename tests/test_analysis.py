@@ -24,10 +24,12 @@ def test_poisson_spikes_have_a_cv_of_one():
 
 
 @pytest.mark.parametrize("options", [{"delay": 0.003, "spike_cost": 0.05}, {"leak": 0.0}], ids=str)
-def test_currents_add_up_to_the_voltage(options):
+@pytest.mark.parametrize("resumed", [False, True])
+def test_currents_add_up_to_the_voltage(options, resumed):
     layer, x = random_layer(12, 2, bias=[0.3, 0.4], **options), torch.randn(300, 2, 4).double().cumsum(0) / 10
-    run = layer.simulate(x, record=("events", "voltage"))
-    excitation, inhibition = analysis.currents(layer, x, run, [1, 5, 7])
+    state = layer.simulate(x[-2:]).state if resumed else None
+    run = layer.simulate(x, state, record=("events", "voltage"))
+    excitation, inhibition = analysis.currents(layer, x, run, [1, 5, 7], state=state)
     assert (excitation >= 0).all() and (inhibition >= 0).all()
     torch.testing.assert_close(excitation - inhibition, (run.voltage - layer.threshold)[..., [1, 5, 7]].detach())
 

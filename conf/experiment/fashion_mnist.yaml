@@ -10,6 +10,7 @@ model:
   num_neurons: 256
   out_features: 64
   dropout: 0.1 # on the pixels
+  jump: 0.2
   duration: 0.6
   settle: 0.1
   dt: 0.02
@@ -18,4 +19,4 @@ rule:
   weight_decay: 0.05
   threshold_lr: 1.0
 trainer:
-  max_epochs: 12
+  max_epochs: 10

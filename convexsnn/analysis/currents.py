@@ -9,7 +9,7 @@ from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn.analysis.spikes import events_of
-from convexsnn.layers import ConvexSNN, Run
+from convexsnn.layers import ConvexSNN, Run, State
 
 
 class Currents(NamedTuple):
@@ -20,8 +20,10 @@ class Currents(NamedTuple):
 
 
 @torch.no_grad()
-def currents(layer: ConvexSNN, x: Tensor, run: Run, neurons: Sequence[int] | Tensor | None = None) -> Currents:
-    """What raises and what lowers each voltage, as the membrane filters it, over a run that began at rest.
+def currents(
+    layer: ConvexSNN, x: Tensor, run: Run, neurons: Sequence[int] | Tensor | None = None, *, state: State | None = None
+) -> Currents:
+    """What raises and what lowers each voltage, as the membrane filters it.
 
     Each term of ``V = Fx + Gb/λ - (GD + μI) r - T`` goes to one side by its sign: one term for each input,
     one for each neuron that fires, and the constant. So ``excitation - inhibition`` is the voltage above
@@ -31,6 +33,7 @@ def currents(layer: ConvexSNN, x: Tensor, run: Run, neurons: Sequence[int] | Ten
         x: the run's input, ``(time, batch, K)``.
         run: it must have recorded events or spikes.
         neurons: those to look at. A long run of all of them takes much memory.
+        state: the state that the run began in, if that was not rest.
     """
     from scipy.signal import lfilter
 
@@ -41,17 +44,25 @@ def currents(layer: ConvexSNN, x: Tensor, run: Run, neurons: Sequence[int] | Ten
     if ((chosen < 0) | (chosen >= total)).any():
         raise ValueError(f"neurons must lie between 0 and {total - 1}")
     F, G, T = (value.cpu().double()[chosen] for value in (layer.forward_weight, layer.encoder, layer.threshold))
+    before = torch.zeros(batch, len(chosen), dtype=torch.float64)
+    if state is not None:
+        before = -state.inhibition.cpu()[:, chosen] - (G @ layer.bias.cpu().double() / layer.leak if layer.leak else 0)
+        under_way = state.pending.transpose(0, 1).nonzero()
+        under_way[:, 0] -= layer._delay_steps()
+        events = torch.cat([under_way, events])
     step, item, source = events.cpu().T
     own = source[:, None] == chosen
-    kick = -(layer.decoder.cpu().double().T[source] @ G.T + layer.spike_cost * own)
-    arrival = step[:, None] + layer._delay_steps() * ~own
+    kick = -(layer.decoder.cpu().double().T[source] @ G.T + layer.spike_cost * own) * ~(own & (step[:, None] < 0))
+    arrival = (step[:, None] + layer._delay_steps() * ~own).clamp(min=0)
+    decay = math.exp(-layer.leak * layer.dt)
     resting = 1 / layer.leak if layer.leak else layer.dt * torch.arange(1, steps + 1).double()[:, None, None]
     constant, signal = resting * (G @ layer.bias.cpu().double()) - T, x.cpu().double()
     sides = []
     for sign in (1, -1):
         spikes = torch.zeros(steps + layer._delay_steps(), batch, len(chosen), dtype=torch.float64)
+        spikes[:1] = decay * (sign * before).relu()
         spikes.index_put_((arrival, item[:, None], torch.arange(len(chosen))), (sign * kick).relu(), accumulate=True)
-        side = torch.from_numpy(lfilter([1], [1, -math.exp(-layer.leak * layer.dt)], spikes[:steps].numpy(), axis=0))
+        side = torch.from_numpy(lfilter([1], [1, -decay], spikes[:steps].numpy(), axis=0))
         side += signal.relu() @ (sign * F).relu().T + (-signal).relu() @ (-sign * F).relu().T + (sign * constant).relu()
         sides.append(side.to(run.readout))
     return Currents(*sides)

@@ -59,7 +59,7 @@ def trial(
     diagnosis.check_input(inp, net, state)
     margin = drive - (threshold + state.inhibition).clamp(max=1e30)
     speed = dyn.leak * margin if dyn.leak else (encoder @ bias * threshold.isfinite()).expand_as(margin)
-    bounce, counts, status = backends.load(backend, drive.device, "convex").events(
+    bounce, counts, status, *_ = backends.load(backend, drive.device, "convex").events(
         margin, speed, net, dyn, settle, duration
     )
     mean = bounce + (state.readout if dyn.leak else -bias * (settle + duration) / 2)

@@ -31,6 +31,14 @@ class Network(NamedTuple):
         """``G_i · D_i``: how far a neuron's own spike lowers its voltage, before the spike cost."""
         return (self.encoder * self.decoder.T).sum(1)
 
+    def matrix(self, spike_cost: float) -> Tensor:
+        """``(GD + μI)ᵀ``, whose row i is what a spike of neuron i takes from each voltage. Empty for a large N."""
+        if len(self.threshold) > MATRIX_LIMIT:
+            return self.bias.new_empty(0, len(self.threshold))
+        matrix = self.decoder.T @ self.encoder.T
+        matrix.diagonal().add_(spike_cost)
+        return matrix
+
 
 class Dynamics(NamedTuple):
     leak: float
@@ -93,6 +101,23 @@ class Trace(NamedTuple):
     state: State
     status: Tensor  # (batch,)
     saturated: Tensor  # steps that ended with a neuron above threshold, (batch,)
+
+
+class Bounces(NamedTuple):
+    """The result of going from spike to spike."""
+
+    mean: Tensor  # of D r, from ``settle`` on, (batch, M)
+    counts: Tensor  # spikes from ``settle`` on, (batch, N)
+    status: Tensor  # (batch,)
+    fired: Tensor  # all spikes, (batch,)
+    log: Tensor  # float64 (time, neuron) of the first spikes, (batch, room, 2)
+
+    @staticmethod
+    def empty(margin: Tensor, outputs: int, room: int) -> "Bounces":
+        batch = len(margin)
+        status, fired = margin.new_zeros(2, batch, dtype=torch.int64)
+        log = margin.new_zeros(batch, room, 2, dtype=torch.float64)
+        return Bounces(margin.new_zeros(batch, outputs), margin.new_zeros(margin.shape), status, fired, log)
 
 
 class Cotangent(NamedTuple):

@@ -3,14 +3,13 @@
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from convexsnn.kernels.cpu import synapses
 from convexsnn.kernels.cpu.simd import Array, array, find, inline, kernel, larger
 from convexsnn.kernels.cpu.synapses import row_of, stalled
 from convexsnn.kernels.cpu.threads import over_batch
-from convexsnn.kernels.types import OVER_BUDGET, STUCK, Dynamics, Network, burst_window
+from convexsnn.kernels.types import OVER_BUDGET, STUCK, Bounces, Dynamics, Network, burst_window
 
 
 @inline
@@ -22,12 +21,12 @@ def _span(leak: float, time: float) -> float:
 def _run(
     first: int, stop: int, margins: Array, speeds: Array, matrix: Array, encoder: Array, decoder: Array,
     leak: float, cost: float, settle: float, duration: float, budget: int, window: int,
-    mean: Array, counts: Array, status: Array,
+    give_up: bool, mean: Array, counts: Array, status: Array, fired_by: Array, log: Array,
 ) -> bool:  # fmt: skip
     real = margins.dtype.type
     neurons, outputs = decoder.shape
     width = encoder.shape[1]
-    rows = matrix if len(matrix) > 1 else np.zeros((1, width), real)
+    rows = matrix if len(matrix) else np.zeros((1, width), real)
     margin, speed = np.empty(width, real), np.zeros(width, real)
     # score is minus the wait until threshold; barred is -inf for a neuron that never gets there.
     slowness, barred, score = np.empty(width, real), np.empty(width, real), np.empty(width, real)
@@ -54,7 +53,7 @@ def _run(
                 if burst == window:
                     if stalled(earlier, lowest, budget, window):
                         status[item] = STUCK
-                        return True
+                        break
                     burst, earlier = 0, lowest
             else:
                 neuron, wait = find(score, best, neurons), -np.float64(best)
@@ -72,10 +71,12 @@ def _run(
                 if ends:
                     break
                 now = then
+            if fired < log.shape[1]:
+                log[item, fired, 0], log[item, fired, 1] = now, neuron
             fired += 1
             if fired > budget:
                 status[item] = OVER_BUDGET
-                return True
+                break
             if now >= settle:
                 counts[item, neuron] += 1
             for k in range(outputs):
@@ -89,18 +90,21 @@ def _run(
                 top, best = larger(top, m), larger(best, s)
         for k in range(outputs):
             mean[item, k] = area[k] / (duration - settle)
+        fired_by[item] = fired
+        if give_up and status[item]:
+            return True
     return False
 
 
 def events(
-    margin: Tensor, speed: Tensor, net: Network, dyn: Dynamics, settle: float, duration: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    batch, neurons = margin.shape
-    mean, counts = margin.new_zeros(batch, len(net.bias)), margin.new_zeros(batch, neurons)
-    status = torch.zeros(batch, dtype=torch.int64)
+    margin: Tensor, speed: Tensor, net: Network, dyn: Dynamics, settle: float, duration: float,
+    matrix: Tensor | None = None, room: int = 0,
+) -> Bounces:  # fmt: skip
+    (batch, neurons), result = margin.shape, Bounces.empty(margin, len(net.bias), room)
     args = (
-        array(margin), array(speed), *synapses.prepare(net, dyn), dyn.leak, dyn.spike_cost, settle, duration,
-        int(dyn.max_spikes), burst_window(neurons), array(mean), array(counts), array(status),
+        array(margin), array(speed), *synapses.prepare(net, dyn, matrix), dyn.leak, dyn.spike_cost, settle, duration,
+        int(dyn.max_spikes), burst_window(neurons), matrix is None, *map(array, result),
     )  # fmt: skip
-    over_batch(lambda first, stop: _run(first, stop, *args), batch, 100 * (neurons + 100))
-    return mean, counts, status
+    spikes = 100 if matrix is None else 20_000
+    over_batch(lambda first, stop: _run(first, stop, *args), batch, spikes * (neurons + 100))
+    return result

@@ -25,7 +25,7 @@ def _run(
     steps, _, features = x.shape
     neurons, outputs = decoder.shape
     width, delay = encoder.shape[1], ring.shape[1]
-    rows = matrix if len(matrix) > 1 else np.zeros((1, width), real)
+    rows = matrix if len(matrix) else np.zeros((1, width), real)
     drive, z, margin = np.zeros(width, real), np.zeros(width, real), np.empty(width, real)
     noise = np.zeros(width, np.float32)
     cosines, sines = noise[: width // 2], noise[width // 2 :]

@@ -1,35 +1,14 @@
 """The recurrent weights, as both forward kernels use them."""
 
-import numpy as np
+from torch import Tensor
 
-from convexsnn.kernels.cpu.simd import Array, array, inline, kernel, like, padded
-from convexsnn.kernels.types import MATRIX_LIMIT, Dynamics, Network
-
-
-@inline
-def _fill_row(rows: Array, place: int, neuron: int, encoder: Array, decoder: Array, cost: float) -> None:
-    for i in range(rows.shape[1]):
-        rows[place, i] = encoder[0, i] * decoder[neuron, 0]
-    for k in range(1, len(encoder)):
-        weight = decoder[neuron, k]
-        if weight != 0:
-            for i in range(rows.shape[1]):
-                rows[place, i] += encoder[k, i] * weight
-    rows[place, neuron] += like(rows[0, 0], cost)
+from convexsnn.kernels.cpu.simd import Array, array, inline, like, padded
+from convexsnn.kernels.types import Dynamics, Network
 
 
-@kernel
-def _matrix(encoder: Array, decoder: Array, cost: float) -> Array:
-    rows = np.empty((len(decoder), encoder.shape[1]), encoder.dtype)
-    for neuron in range(len(decoder)):
-        _fill_row(rows, neuron, neuron, encoder, decoder, cost)
-    return rows
-
-
-def prepare(net: Network, dyn: Dynamics) -> tuple[Array, Array, Array]:
-    """``(GD + μI)ᵀ``, or no rows of it for a large N; then Gᵀ and Dᵀ. Neurons' rows are padded."""
-    encoder, decoder = padded(net.encoder.T), array(net.decoder.T)
-    return _matrix(encoder, decoder if len(decoder) <= MATRIX_LIMIT else decoder[:0], dyn.spike_cost), encoder, decoder
+def prepare(net: Network, dyn: Dynamics, matrix: Tensor | None = None) -> tuple[Array, Array, Array]:
+    """The recurrent matrix, Gᵀ and Dᵀ, with the rows of neurons padded."""
+    return padded(net.matrix(dyn.spike_cost) if matrix is None else matrix), padded(net.encoder.T), array(net.decoder.T)
 
 
 @inline
@@ -38,9 +17,16 @@ def row_of(neuron: int, rows: Array, encoder: Array, decoder: Array, cost: float
 
     ``rows`` is the whole matrix, or a single scratch row that this fills in O(NM).
     """
-    if len(rows) > 1:
+    if len(rows) == len(decoder):
         return neuron
-    _fill_row(rows, 0, neuron, encoder, decoder, cost)
+    for i in range(rows.shape[1]):
+        rows[0, i] = 0
+    for k in range(len(encoder)):
+        weight = decoder[neuron, k]
+        if weight != 0:
+            for i in range(rows.shape[1]):
+                rows[0, i] += encoder[k, i] * weight
+    rows[0, neuron] += like(rows[0, 0], cost)
     return 0
 
 

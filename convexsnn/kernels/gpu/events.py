@@ -1,13 +1,12 @@
 """From spike to spike under constant input. See ``reference.convex.events``."""
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.tiles import Value, fetch, highest, keep, recurrent_row, watch_burst
-from convexsnn.kernels.types import Dynamics, Network, burst_window
+from convexsnn.kernels.types import Bounces, Dynamics, Network, burst_window
 
 
 @triton.jit
@@ -20,7 +19,8 @@ def _span(leak: Value, time: Value, LEAKY: tl.constexpr) -> Value:
 @triton.jit
 def _events(
     margins: Value, speeds: Value, matrix: Value, encoder: Value, decoder: Value, constants: Value,
-    mean: Value, counts: Value, status: Value, N: Value, M: Value, budget: Value, window: Value,
+    mean: Value, counts: Value, status: Value, fired_by: Value, log: Value,
+    N: Value, M: Value, budget: Value, window: Value, room: Value,
     LEAKY: tl.constexpr, MATRIX: tl.constexpr, BLOCK: tl.constexpr, TILES: tl.constexpr, ROWS: tl.constexpr,
 ) -> None:  # fmt: skip
     item, real = tl.program_id(0).to(tl.int64), margins.dtype.element_ty
@@ -57,6 +57,8 @@ def _events(
         if now < duration:
             burst, lowest, earlier, stuck = watch_burst(top, burst, lowest, earlier, budget, window)
             burst, lowest, earlier = tl.where(top > 0, burst, 0), tl.where(top > 0, lowest, never), tl.where(top > 0, earlier, never)
+            tl.store(log + (item * room + fired) * 2, now, fired < room)
+            tl.store(log + (item * room + fired) * 2 + 1, neuron.to(tl.float64), fired < room)
             fired += 1
             outcome = tl.where(stuck & (top > 0), 2, fired > budget).to(tl.int64)
             if now >= settle:
@@ -65,18 +67,19 @@ def _events(
             bounce = decay * bounce + column
     tl.store(mean + item * M + k, (area / (duration - settle)).to(real), k < M)
     tl.store(status + item, outcome)
+    tl.store(fired_by + item, fired)
 
 
 def events(
-    margin: Tensor, speed: Tensor, net: Network, dyn: Dynamics, settle: float, duration: float
-) -> tuple[Tensor, Tensor, Tensor]:
+    margin: Tensor, speed: Tensor, net: Network, dyn: Dynamics, settle: float, duration: float,
+    matrix: Tensor | None = None, room: int = 0,
+) -> Bounces:  # fmt: skip
     (batch, N), M = margin.shape, len(net.bias)
-    mean, counts = margin.new_zeros(batch, M), margin.new_zeros(batch, N)
-    status, matrix = margin.new_zeros(batch, dtype=torch.int64), tiles.recurrent_matrix(net, dyn)
+    result, matrix = Bounces.empty(margin, M, room), net.matrix(dyn.spike_cost) if matrix is None else matrix
     tiles.launch(
         _events, batch, margin.clone(), speed, matrix, net.encoder.T, net.decoder,
         tiles.scalars(margin, dyn.leak, dyn.spike_cost, settle, duration),
-        mean, counts, status, N, M, int(dyn.max_spikes), burst_window(N),
+        *result, N, M, int(dyn.max_spikes), burst_window(N), room,
         LEAKY=dyn.leak > 0, MATRIX=len(matrix) > 0, **tiles.layout(N, M),
     )  # fmt: skip
-    return mean, counts, status
+    return result

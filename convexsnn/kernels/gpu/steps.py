@@ -127,7 +127,7 @@ def _steps(
 
 def steps(inp: Input, net: Network, state: State, dyn: Dynamics, start: int, record: Record) -> Trace:
     (T, B, K), (N, M) = inp.x.shape, net.encoder.shape
-    matrix = tiles.recurrent_matrix(net, dyn)
+    matrix = net.matrix(dyn.spike_cost)
     recorded = {name.upper(): wanted for name, wanted in record._asdict().items()}
 
     def launch(trace: Trace, log: Tensor, fired: Tensor) -> None:

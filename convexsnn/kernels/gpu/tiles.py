@@ -12,8 +12,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from convexsnn.kernels.types import MATRIX_LIMIT, Dynamics, Network
-
 Value: TypeAlias = Any  # a pointer, a scalar or a block inside a kernel
 
 MOST_NEURONS = 2048  # in one tile
@@ -44,15 +42,6 @@ def _pointer(value: Tensor) -> Tensor:
 def scalars(like: Tensor, *values: float) -> Tensor:
     """Triton would round Python floats to float32."""
     return torch.tensor(values, dtype=torch.float64).to(like.device, non_blocking=True)
-
-
-def recurrent_matrix(net: Network, dyn: Dynamics) -> Tensor:
-    """``(GD + μI)ᵀ``, or nothing for a large N."""
-    if len(net.threshold) > MATRIX_LIMIT:
-        return net.bias.new_empty(0)
-    matrix = net.decoder.T @ net.encoder.T
-    matrix.diagonal().add_(dyn.spike_cost)
-    return matrix
 
 
 @triton.jit

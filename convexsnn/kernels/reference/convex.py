@@ -1,14 +1,17 @@
 """The convex network: ``V = Fx - Gy - μr``, ``dy/dt = -λy - b + Ds``."""
 
+import itertools
 import math
 
 import torch
 from torch import Tensor
 
+from convexsnn import _checks
 from convexsnn.kernels.reference.noise import normal
 from convexsnn.kernels.types import (
     OVER_BUDGET,
     STUCK,
+    Bounces,
     Dynamics,
     Input,
     Network,
@@ -30,26 +33,35 @@ def _one_spike(score: Tensor, fires: Tensor) -> Tensor:
     return torch.zeros_like(score).scatter_(1, score.argmax(1, keepdim=True), fires[:, None].to(score.dtype))
 
 
+class _Watch:
+    """Notices a burst that will not end. See ``burst_window``."""
+
+    def __init__(self, margin: Tensor, dyn: Dynamics) -> None:
+        self.window, self.budget = burst_window(margin.shape[1]), dyn.max_spikes
+        self.length = margin.new_zeros(len(margin), dtype=torch.int64)
+        self.lowest = self.earlier = margin.new_full((len(margin),), math.inf)
+
+    def stuck(self, top: Tensor) -> Tensor:
+        """Count one more spike where the largest margin ``top`` is positive, and start afresh elsewhere."""
+        above = top > 0
+        self.length = (self.length + 1) * above
+        self.lowest = torch.where(above, torch.minimum(self.lowest, top), math.inf)
+        due = self.length % self.window == 0
+        slow = ~((self.earlier - self.lowest) * self.budget > self.lowest * self.window)
+        self.earlier = torch.where(due, self.lowest, self.earlier)
+        return above & due & slow
+
+
 def _burst(margin: Tensor, net: Network, dyn: Dynamics, left: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Fire the neuron furthest above threshold until none is above, within ``left`` spikes an item.
 
     Returns the counts, the margins just before the last spike, and the status.
     """
-    counts, before = torch.zeros_like(margin), margin
-    status = torch.zeros_like(left)
-    window, fired = burst_window(margin.shape[1]), 0
-    lowest = earlier = margin.new_full(left.shape, math.inf)
-    while True:
-        top = margin.amax(1)
-        fires = top > 0
-        if not fires.any():
-            break
+    counts, before, status = torch.zeros_like(margin), margin, torch.zeros_like(left)
+    watch, fired = _Watch(margin, dyn), 0
+    while (fires := (top := margin.amax(1)) > 0).any():
         fired += 1
-        lowest = torch.minimum(lowest, top)
-        status = torch.where(fires & (left < fired), OVER_BUDGET, status)
-        if fired % window == 0:
-            status = torch.where(fires & ~((earlier - lowest) * dyn.max_spikes > lowest * window), STUCK, status)
-            earlier = lowest
+        status = torch.where(watch.stuck(top), STUCK, OVER_BUDGET * (fires & (left < fired)))
         if status.any():
             break
         spike = _one_spike(margin, fires)
@@ -59,51 +71,48 @@ def _burst(margin: Tensor, net: Network, dyn: Dynamics, left: Tensor) -> tuple[T
 
 
 def events(
-    margin: Tensor, speed: Tensor, net: Network, dyn: Dynamics, settle: float, duration: float
-) -> tuple[Tensor, Tensor, Tensor]:
+    margin: Tensor, speed: Tensor, net: Network, dyn: Dynamics, settle: float, duration: float,
+    matrix: Tensor | None = None, room: int = 0,
+) -> Bounces:  # fmt: skip
     """Go from spike to spike under constant input.
 
     Between spikes the margin m = V - threshold follows ``dm/dt = speed - λm``, so a neuron with a
-    positive speed arrives after ``log(1 - λm / speed) / λ``.
+    positive speed arrives after ``log(1 - λm / speed) / λ``. One that is above threshold fires at once.
 
     Args:
         margin: m at the start, ``(batch, N)``.
         speed: dm/dt at threshold, ``(batch, N)``.
-
-    Returns:
-        The mean of ``Dr`` and the spike counts, both from ``settle`` to ``duration``, and the status.
+        matrix: a solver's own recurrent weights, in place of ``net.matrix``. With it every item runs to
+            its end; without, the first that fails may stop the others.
+        room: how many spikes of each item to log.
     """
 
     def span(time: Tensor) -> Tensor:
         return time if dyn.leak == 0 else -torch.expm1(-dyn.leak * time) / dyn.leak
 
-    batch = len(margin)
-    now = margin.new_zeros(batch, 1)
-    left = torch.full((batch,), int(dyn.max_spikes), device=margin.device)
-    bounce = margin.new_zeros(batch, len(net.bias))
-    area, counts, spike = torch.zeros_like(bounce), torch.zeros_like(margin), torch.zeros_like(margin)
-    while True:
-        margin = margin - _inhibition(spike, net, dyn)
-        left = left - spike.sum(1).long()
-        running = now < duration
-        burst, _, status = _burst(torch.where(running, margin, -1), net, dyn, left)
-        status = torch.where(left < 0, OVER_BUDGET, status)
-        if status.any() or not running.any():
-            return area / (duration - settle), counts, status
-        margin, left = margin - _inhibition(burst, net, dyn), left - burst.sum(1).long()
-        bounce = bounce + (spike + burst) @ net.decoder.T
-        counts = counts + (spike + burst) * (now >= settle)
-
-        waits = torch.where(speed > 0, (-margin / speed).clamp(min=0), math.inf)
-        wait = waits.amin(1, keepdim=True)
+    area, counts, status, fired, log = Bounces.empty(margin, len(net.bias), room)
+    now = margin.new_zeros(len(margin), 1, dtype=_checks.widest_dtype(margin.device))
+    bounce, watch = torch.zeros_like(area), _Watch(margin, dyn)
+    for turn in itertools.count():
+        top = margin.amax(1, keepdim=True)
+        waits = torch.where(speed > 0, -margin / speed, math.inf)
+        wait = torch.where(top > 0, 0, waits.amin(1, keepdim=True)).to(now.dtype)
         pause = wait if dyn.leak == 0 else torch.log1p(dyn.leak * wait) / dyn.leak
-        pause = torch.minimum(pause, duration - now).nan_to_num(duration)
-        early = torch.minimum((settle - now).clamp(min=0), pause)
-        area = area + bounce * (span(pause) - span(early))
-        decay = torch.exp(-dyn.leak * pause)
-        margin, bounce = decay * margin + span(pause) * speed, decay * bounce
-        now = torch.where(pause < duration - now, now + pause, duration)
-        spike = _one_spike(-waits, now[:, 0] < duration)
+        fires = (pause < duration - now)[:, 0] & (status == 0)
+        pause = torch.where(fires[:, None], pause, duration - now)
+        area += bounce * (span(pause) - span(torch.minimum((settle - now).clamp(min=0), pause)))
+        now = torch.where(fires[:, None], now + pause, duration)
+        fired += fires
+        status = torch.where(fires & watch.stuck(top[:, 0]), STUCK, status.maximum(fired > dyn.max_spikes))
+        if not fires.any() or (matrix is None and status.any()):
+            break
+        spike = _one_spike(torch.where(top > 0, margin, -waits), fires)
+        if turn < room:
+            log[:, turn] = torch.stack([now[:, 0], spike.argmax(1)], dim=1) * fires[:, None]
+        decay, moved = torch.exp(-dyn.leak * pause).to(margin.dtype), span(pause).to(margin.dtype)
+        margin = decay * margin + moved * speed - (_inhibition(spike, net, dyn) if matrix is None else spike @ matrix)
+        bounce, counts = decay * bounce + spike @ net.decoder.T, counts + spike * (now >= settle)
+    return Bounces(area / (duration - settle), counts, status, fired, log)
 
 
 def steps(

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from convexsnn import _checks, analysis, plot, stimuli
-from convexsnn.layers import ConvexSNN, Run
+from convexsnn.layers import ConvexSNN, Run, State
 from convexsnn.training.experiments.base import ConvexExperiment, Figures, Metrics, new_figure, rmse
 
 _PER_RUN = 16  # stimuli in one continuous test run
@@ -53,17 +53,17 @@ class PixelClassifier(ConvexExperiment):
         layer.dt, layer.delay = self.cfg.data.test_dt, self.cfg.data.test_delay
         return layer
 
-    def _settled(self, layer: ConvexSNN, batch: int) -> Run:
+    def _settled(self, layer: ConvexSNN, batch: int) -> State:
         """With a delay, the step from rest fires a volley. It is over before a test begins."""
-        return layer.simulate(torch.zeros(round(3 / layer.dt), batch, 3))
+        return layer.simulate(torch.zeros(round(3 / layer.dt), batch, 3)).state
 
-    def _perturbed(self, layer: ConvexSNN, labels: Tensor, *record: str) -> tuple[stimuli.Sequence, Run, int]:
+    def _perturbed(self, layer: ConvexSNN, labels: Tensor, state: State, *record: str) -> tuple[stimuli.Sequence, Run, int]:
         """Continuous runs through ``labels`` ``(stimuli, batch)``, and the step at which neurons are lost."""
         data = self.cfg.data
         shown = stimuli.sequence(_PATTERNS[labels], dt=layer.dt, offset_noise=data.offset_noise)
         x = shown.x + stimuli.ornstein_uhlenbeck(shown.x.shape, dt=layer.dt, sigma=data.ou_sigma, rate=data.ou_rate)
         lost, half = torch.randperm(layer.num_neurons) < round(data.silenced * layer.num_neurons), len(x) // 2
-        first = layer.simulate(x[:half], self._settled(layer, labels.shape[1]).state, record=("events", *record))
+        first = layer.simulate(x[:half], state, record=("events", *record))
         second = layer.simulate(x[half:], first.state, silenced=lost, record=("events", *record))
         assert first.events is not None and second.events is not None
         events = torch.cat([first.events, second.events + torch.tensor([half, 0, 0])])
@@ -76,11 +76,11 @@ class PixelClassifier(ConvexExperiment):
         right, rates = [], []
         for _ in range(-(-self.cfg.data.test_stimuli // (2 * _PER_RUN))):  # each pair of runs loses other neurons
             labels = torch.randint(1, 8, (_PER_RUN, 2))
-            shown, run, _ = self._perturbed(layer, labels)
+            shown, run, _ = self._perturbed(layer, labels, self._settled(layer, 2))
             right.append(shown.means(run.readout).argmax(-1) + 1 == labels)
             rates.append(analysis.firing_rates(run, layer.dt).mean())
         hits = torch.stack(right).float()
-        blank = layer.simulate(torch.zeros(round(60 / layer.dt), 1, 3), self._settled(layer, 1).state, record=["events"])
+        blank = layer.simulate(torch.zeros(round(60 / layer.dt), 1, 3), self._settled(layer, 1), record=["events"])
         cv = analysis.interspike_cv(blank, min_intervals=5)
         cv = cv[cv.isfinite()]
         metrics = {
@@ -97,11 +97,12 @@ class PixelClassifier(ConvexExperiment):
         return metrics, {**self.progress_figures(), "activity/regime": self._regime(layer)}
 
     def _regime(self, layer: ConvexSNN) -> Figure:
-        shown, run, half = self._perturbed(layer, torch.arange(1, 8).repeat(2)[:, None], "voltage")
+        start = self._settled(layer, 1)
+        shown, run, half = self._perturbed(layer, torch.arange(1, 8).repeat(2)[:, None], start, "voltage")
         assert run.events is not None and run.voltage is not None
         late = torch.bincount(run.events[run.events[:, 0] >= half, 2], minlength=layer.num_neurons)
         chosen = late.argsort(descending=True)[[0, layer.num_neurons // 30, layer.num_neurons // 8]]
-        excitation, inhibition = analysis.currents(layer, shown.x, run, chosen)
+        excitation, inhibition = analysis.currents(layer, shown.x, run, chosen, state=start)
         names, dt, every = [f"neuron {int(i)}" for i in chosen], layer.dt, max(1, round(1e-3 / layer.dt))
         figure, axes = new_figure(13, 11, 7, 1, sharex=True, height_ratios=[1.2, 2, 2.5, 2, 1, 1, 1])
 

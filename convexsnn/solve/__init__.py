@@ -1,0 +1,42 @@
+"""Convex problems solved by spikes.
+
+Every solver takes tensors, arrays or lists, and vectors with leading batch axes. They share these options:
+
+* ``tol``: the relative KKT residual or duality gap that counts as optimal: 1e-6, or 1e-4 in float32.
+* ``raw_tol``: how near the spikes alone must come before polishing starts.
+* ``max_steps``: each item's budget, in spikes; for ``lstsq``, in time steps. The default shrinks with the size.
+* ``polish``: whether to finish by solving the linear system on the neurons that fired.
+* ``record``: keep the spikes and the convergence in ``Solution.recording``.
+* ``backend``: as for ``ConvexSNN``.
+"""
+
+from convexsnn.solve.chou import ChouRun, IdealRun, Theorem, chou_network, ideal_network, least_squares_theorem
+from convexsnn.solve.convolutional import conv_lasso
+from convexsnn.solve.lca import LCARun, analog_lca, spiking_lca
+from convexsnn.solve.least_squares import lstsq
+from convexsnn.solve.pursuit import basis_pursuit
+from convexsnn.solve.quadratic import lp, qp
+from convexsnn.solve.solution import Recording, Solution, Status
+from convexsnn.solve.sparse import lasso, nnls
+
+__all__ = [
+    "ChouRun",
+    "IdealRun",
+    "LCARun",
+    "Recording",
+    "Solution",
+    "Status",
+    "Theorem",
+    "analog_lca",
+    "basis_pursuit",
+    "chou_network",
+    "conv_lasso",
+    "ideal_network",
+    "lasso",
+    "least_squares_theorem",
+    "lp",
+    "lstsq",
+    "nnls",
+    "qp",
+    "spiking_lca",
+]

@@ -1,0 +1,77 @@
+"""All-to-all wiring, run on the layer's spike-to-spike kernel."""
+
+import torch
+from torch import Tensor
+
+from convexsnn.kernels import backends
+from convexsnn.kernels.types import Dynamics, Network
+from convexsnn.solve._rates import NEVER, Firing, logged
+
+_SETTLE, _DURATION = 1.0, 2.5
+_WHOLE = 2048  # with more neurons than this, a stage simulates only those that are near threshold
+
+
+class DenseWiring:
+    """``Q = rows rowsᵀ + diag(ridge)``."""
+
+    def __init__(self, rows: Tensor, ridge: Tensor | None = None) -> None:
+        self.rows, self.ridge = rows, rows.new_zeros(len(rows)) if ridge is None else ridge
+        self.gram = rows @ rows.T + self.ridge.diag() if len(rows) <= _WHOLE else None
+
+    def apply(self, a: Tensor) -> Tensor:
+        return torch.addcmul(a @ self.rows @ self.rows.T, a, self.ridge)
+
+    def block(self, index: Tensor) -> Tensor:
+        """Q on the entries ``index``, ``(*, k)``."""
+        if self.gram is not None:
+            return self.gram[index[..., :, None], index[..., None, :]]
+        rows = self.rows[index]
+        return rows @ rows.mT + self.ridge[index][..., None] * (index[..., :, None] == index[..., None, :])
+
+    def solve_on(self, support: Tensor, residual: Tensor) -> Tensor:
+        """The step d, zero outside ``support``, with ``Qd = residual`` on it; a short one if there are many."""
+        inside, index = support.to(residual.dtype).topk(int(support.sum(1).max()), dim=1)
+        step, size = torch.zeros_like(residual), max(1, 2**25 // max(index.shape[1] ** 2, 1))
+        for part in torch.arange(len(index), device=index.device).split(size):
+            mask, wanted = inside[part], (residual[part].gather(1, index[part]) * inside[part])[..., None]
+            block = self.block(index[part]) * (mask[:, :, None] * mask[:, None])
+            factor = torch.linalg.cholesky_ex(block + torch.diag_embed(1 - mask + 1e-12 * mask.shape[1])).L
+            found = torch.cholesky_solve(wanted, factor)
+            for _ in range(2):
+                found += torch.cholesky_solve(wanted - block @ found, factor)
+            step[part] = step[part].scatter_(1, index[part], found[..., 0] * mask)
+        return step
+
+    def fire(self, margin: Tensor, spiking: Tensor, cost: float, budget: int, room: int, backend: str) -> Firing:
+        shape, margin, spiking = margin.shape, margin.flatten(1), spiking.flatten(1)
+        settings = (cost, budget, room, backend)
+        if margin.shape[1] <= _WHOLE:
+            firing = self._fire((margin.amax(0) > NEVER / 2).nonzero()[:, 0], margin, spiking, *settings)
+            return firing._replace(rates=firing.rates.reshape(shape))
+        parts = []
+        for item, (near, rates) in enumerate(zip(margin, spiking, strict=True)):
+            size = min(256 + 2 * int((rates > 0).sum()), len(near))
+            index = torch.where(rates > 0, torch.inf, near).topk(size).indices
+            parts.append(self._fire(index, near[None], rates[None], *settings))
+            parts[-1].events[:, 1] = item
+        rates, fired, failed, events = (torch.cat(values) for values in zip(*parts, strict=True))
+        return Firing(rates.reshape(shape), fired, failed, events)
+
+    def _fire(self, index: Tensor, margin: Tensor, spiking: Tensor, cost: float, budget: int, room: int, backend: str) -> Firing:
+        """Simulate the neurons ``index``. Neuron n + i is the negative one of entry i."""
+        rates, n = torch.zeros_like(margin), len(self.rows)
+        if not len(index):
+            nothing = index.new_zeros(len(margin))
+            return Firing(rates, nothing, nothing > 0, self.rows.new_zeros(0, 3))
+        sign = 1 - 2 * (index // n).float()
+        matrix = self.block(index % n).float().mul_(sign).mul_(sign[:, None])
+        matrix.diagonal().add_(cost)
+        if len(index) < margin.shape[1] or n > _WHOLE // 2:
+            margin, spiking = margin[:, index], spiking[:, index]
+        unread = matrix.new_zeros(len(index), 1)
+        net, dyn = Network(unread, unread.T, unread[:, 0], unread[0]), Dynamics(1.0, 0.0, 0.0, 0.0, budget)
+        speed = torch.addmm(margin, spiking, matrix) if spiking.any() else margin
+        run = backends.load(backend, margin.device, "convex").events(margin, speed, net, dyn, _SETTLE, _DURATION, matrix, room)
+        events = logged(run.log, run.fired)
+        events[:, 0], events[:, 2] = events[:, 0] / _DURATION, index[events[:, 2].long()]
+        return Firing(rates.index_copy_(1, index, run.counts / (_DURATION - _SETTLE)), run.fired, run.status > 0, events)

@@ -1,0 +1,136 @@
+"""The loop that all solvers share: spike for a stage, measure, polish when near, and go on if that fails."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from convexsnn.solve._inputs import Options
+from convexsnn.solve.solution import Recording, Solution, Status
+
+_MOST_STAGES = 600
+_LOGGED = 2_000_000  # spikes that a recorded stage keeps, shared by the batch
+_ADVICE = {
+    Status.INFEASIBLE: "infeasible: the constraints contradict each other, so loosen the bounds",
+    Status.UNBOUNDED: "unbounded: the objective falls without end along a feasible ray, so add a bound",
+}
+
+
+class Fired(NamedTuple):
+    steps: Tensor  # spent by each item
+    events: Tensor  # (share of the stage gone by, place among the items, neuron)
+
+
+class Point(NamedTuple):
+    x: Tensor
+    dual: Tensor
+    objective: Tensor
+    residual: Tensor  # against tol
+    rough: Tensor  # against raw_tol
+
+    def rows(self, chosen: Tensor) -> "Point":
+        return Point(*(value[chosen] for value in self))
+
+
+class Problem:
+    """A batch of problems with the state of their networks. ``items`` index the batch."""
+
+    status: Tensor  # UNCONVERGED until something is proved
+    default_steps: int
+
+    def spike(self, items: Tensor, left: Tensor, room: int, backend: str) -> Fired:
+        """Run one stage, within ``left`` steps, and log up to ``room`` spikes an item."""
+        raise NotImplementedError
+
+    def read(self, items: Tensor) -> tuple[Tensor, Tensor]:
+        """x and the dual, from the rates alone."""
+        raise NotImplementedError
+
+    def measure(self, items: Tensor, x: Tensor, dual: Tensor) -> Point:
+        """Judge a point on the user's own problem."""
+        raise NotImplementedError
+
+    def polish(self, items: Tensor, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+        """Solve the linear system on the neurons that fired."""
+        raise NotImplementedError
+
+    def advance(self, items: Tensor) -> None:
+        """Prepare the next stage, and set ``status`` where the rates prove that there is no solution."""
+
+
+def _keep_better(best: Point, items: Tensor, new: Point, score: str) -> None:
+    finite = new.x.sum(1).isfinite() & new.objective.isfinite()
+    better = finite & (getattr(new, score) <= getattr(best, score)[items].nan_to_num(torch.inf, torch.inf))
+    for old, value in zip(best, new, strict=True):
+        old[items[better]] = value[better]
+
+
+@torch.no_grad()
+def solve(problem: Problem, batch: tuple[int, ...], dtype: torch.dtype, options: Options) -> Solution:
+    tol, raw_tol, max_steps, polish, record, backend = options.checked(dtype)
+    assert tol is not None
+    budget, status = problem.default_steps if max_steps is None else max_steps, problem.status
+    everything = torch.arange(len(status), device=status.device)
+
+    def judge(items: Tensor, x: Tensor, dual: Tensor) -> Point:
+        return problem.measure(items, x.to(dtype).double(), dual)  # as the user will get it
+
+    raw = Point(*(value.clone() for value in judge(everything, *problem.read(everything))))
+    best, steps = Point(*(value.clone() for value in raw)), torch.zeros_like(status)
+    events, history = [raw.x.new_zeros(0, 3)], []
+    items = everything[status == Status.UNCONVERGED]
+    for stage in range(_MOST_STAGES):
+        if not len(items):
+            break
+        room = min(_LOGGED // len(status), 20_000) if record else 0
+        fired = problem.spike(items, budget - steps[items], room, backend)
+        steps[items] += fired.steps
+        point = judge(items, *problem.read(items))
+        _keep_better(raw, items, point, "rough")
+        _keep_better(best, items, point, "residual")
+        spent = (steps[items] >= budget) | (stage == _MOST_STAGES - 1)
+        near = (point.rough <= raw_tol) | spent if polish else torch.zeros_like(spent)
+        if near.any():
+            chosen, start = items[near], point.rows(near)
+            _keep_better(best, chosen, judge(chosen, *problem.polish(chosen, start.x, start.dual)), "residual")
+        status[items[(best.residual[items] <= tol) & (near | (not polish))]] = Status.OPTIMAL
+        if record:
+            time, place, neuron = fired.events.T
+            events.append(torch.stack([stage + time, items[place.long()], neuron], dim=1))
+            history.append(torch.stack([steps.double(), raw.residual, raw.objective]))
+        if len(open_items := items[status[items] == Status.UNCONVERGED]):
+            problem.advance(open_items)
+        items = items[(status[items] == Status.UNCONVERGED) & ~spent]
+    status[(status == Status.UNCONVERGED) & (best.residual <= tol)] = Status.OPTIMAL
+
+    def shaped(value: Tensor) -> Tensor:
+        return value.reshape((*batch, *value.shape[1:])).to(dtype if value.is_floating_point() else value.dtype)
+
+    curves = torch.stack(history, 1) if history else raw.x.new_zeros(3, 0, len(status))
+    recording = Recording(torch.cat(events), curves[0].long(), curves[1], curves[2]) if record else None
+    found = best if polish else Point(*(torch.where(_wide(status == Status.OPTIMAL, a), a, b) for a, b in zip(best, raw, strict=True)))
+    raw = raw if polish else found
+    x, dual, objective, residual, _ = map(shaped, found)
+    message = _message(status, found.residual, steps >= budget, tol, budget)
+    return Solution(x, objective, dual, residual, shaped(status), message, shaped(raw.x), shaped(raw.objective), shaped(steps), recording)
+
+
+def _wide(mask: Tensor, like: Tensor) -> Tensor:
+    return mask.reshape(-1, *[1] * (like.dim() - 1))
+
+
+def _message(status: Tensor, residual: Tensor, spent: Tensor, tol: float, budget: int) -> str:
+    parts = []
+    for kind in Status:
+        which = status == kind
+        if not which.any():
+            continue
+        worst = f"residual {float(residual[which].max()):.1e}"
+        if kind == Status.UNCONVERGED:
+            limit = f"max_steps={budget:,}; raise it" if spent[which].any() else "the last stage; loosen tol"
+            text = f"unconverged ({worst} > tol {tol:.0e}) at {limit}, rescale the problem, or try OSQP or HiGHS"
+        else:
+            text = _ADVICE.get(kind, f"optimal ({worst})")
+        first = "" if kind == Status.OPTIMAL else f" (first: item {int(which.nonzero()[0])})"
+        parts.append(text if len(status) == 1 else f"{int(which.sum())} of {len(status)}{first} {text}")
+    return "; ".join(parts) or "the batch is empty"

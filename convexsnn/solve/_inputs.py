@@ -1,0 +1,89 @@
+"""Turning what users pass into checked float64 tensors on one device."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from convexsnn import _checks
+from convexsnn.kernels import backends
+
+
+class Options(NamedTuple):
+    tol: float | None
+    raw_tol: float
+    max_steps: int | None
+    polish: bool
+    record: bool
+    backend: str
+
+    def checked(self, dtype: torch.dtype) -> "Options":
+        tol = (1e-6 if dtype == torch.float64 else 1e-4) if self.tol is None else self.tol
+        _checks.number("tol", tol, positive=True)
+        _checks.number("raw_tol", self.raw_tol, positive=True)
+        if self.max_steps is not None:
+            _checks.count("max_steps", self.max_steps, least=0)
+        _checks.choice("backend", self.backend, backends.NAMES)
+        return self._replace(tol=tol)
+
+
+def convert(*, unbounded: tuple[str, ...] = (), **given: Any) -> tuple[list[Tensor], torch.dtype]:
+    """The arguments in float64, and the dtype of the results. Those named in ``unbounded`` may be infinite."""
+    devices = {value.device for value in given.values() if isinstance(value, Tensor)}
+    if len(devices) > 1:
+        raise ValueError(f"{', '.join(given)} must be on one device, got {sorted(map(str, devices))}")
+    tensors = {name: _checks.as_tensor(name, value) for name, value in given.items()}
+    dtype = _checks.working_dtype(*(value for name, value in tensors.items() if not isinstance(given[name], (int, float))))
+    for name, value in tensors.items():
+        if name not in unbounded:
+            _checks.finite(**{name: value})
+        elif value.isnan().any():
+            raise ValueError(f"{name} holds NaN; use ±inf for a missing bound")
+    device = devices.pop() if devices else None
+    return [value.to(device, torch.float64) for value in tensors.values()], dtype
+
+
+def batched(**vectors: tuple[Tensor, int]) -> tuple[list[Tensor], tuple[int, ...]]:
+    """Each ``(*, length)`` broadcast and flattened to ``(items, length)``, and the batch's shape."""
+    for name, (value, length) in vectors.items():
+        if value.dim() == 0 or value.shape[-1] != length:
+            raise ValueError(f"{name} must have shape (*, {length}) to match the matrix, got {tuple(value.shape)}")
+    try:
+        batch = tuple(torch.broadcast_shapes(*(value.shape[:-1] for value, _ in vectors.values())))
+    except RuntimeError:
+        shapes = ", ".join(f"{name} {tuple(value.shape)}" for name, (value, _) in vectors.items())
+        raise ValueError(f"The batch shapes do not match: {shapes}") from None
+    return [value.expand(*batch, n).reshape(math.prod(batch), n) for value, n in vectors.values()], batch
+
+
+def linear_system(A: Any, b: Any) -> tuple[Tensor, Tensor, tuple[int, ...], torch.dtype]:
+    """A ``(m, n)``, b as ``(items, m)``, the batch's shape and the dtype of the results."""
+    (A, b), dtype = convert(A=A, b=b)
+    _checks.shape("A", A, "m", "n")
+    if not A.numel():
+        raise ValueError(f"A must have at least one row and one column, got shape {tuple(A.shape)}")
+    (b,), batch = batched(b=(b, len(A)))
+    return A, b, batch, dtype
+
+
+def weight(name: str, value: Any) -> float:
+    """A non-negative number, which may come as a tensor or array of one element."""
+    if hasattr(value, "item") and math.prod(value.shape) == 1:
+        value = value.item()
+    _checks.number(name, value)
+    return float(value)
+
+
+def largest(value: Tensor) -> Tensor:
+    """The infinity norm of each row, and 0 for an empty one."""
+    return value.abs().amax(-1) if value.shape[-1] else value.new_zeros(value.shape[:-1])
+
+
+def ratio(error: Tensor, scale: Tensor) -> Tensor:
+    """``error / scale``, where no error is 0 at any scale."""
+    return torch.where(error == 0, 0, error / scale)
+
+
+def nonzero(scale: Tensor) -> Tensor:
+    return torch.where(scale > 0, scale, 1)

@@ -1,0 +1,84 @@
+"""Problems of the form ``min ½aᵀQa - (drive)ᵀ|a|``, solved by the convex network with a shrinking jump.
+
+Each entry of a has one neuron for each sign that it may take, with its own drive. The voltages are
+``drive ∓ Qa``, and a is ``jump × rate``. Rates alone converge as 1/t, so the network runs in stages.
+A stage sets the jump to a fraction of the worst voltage error, holds the bulk of each rate as a constant
+current, and leaves only the top few jumps of it to spikes. So each stage gains about a digit at about
+the same number of spikes.
+"""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from convexsnn.solve._driver import Fired, Problem
+from convexsnn.solve._inputs import largest
+from convexsnn.solve.solution import Status
+
+_JUMPS = 8  # in the worst voltage error
+_LEAST_SPIKING, _MOST_SPIKING = 12, 8192  # how many jumps of a rate may be left to spikes
+NEVER = -1e20  # the drive, in jumps, of a neuron that cannot fire
+
+
+class Firing(NamedTuple):
+    rates: Tensor  # in jumps, (items, sides, n)
+    fired: Tensor
+    failed: Tensor
+    events: Tensor
+
+
+class Wiring(Protocol):
+    """Q, which must have a unit diagonal, and the kernel that runs it."""
+
+    def apply(self, a: Tensor) -> Tensor:
+        """Qa."""
+
+    def fire(self, margin: Tensor, spiking: Tensor, cost: float, budget: int, room: int, backend: str) -> Firing:
+        """Run with a unit leak, from ``margin`` and the rates ``spiking``: both ``(items, sides, n)``, in jumps."""
+
+
+def logged(log: Tensor, fired: Tensor) -> Tensor:
+    """A kernel's ``(items, room, 2)`` log as (time, item, neuron) rows."""
+    item, place = (torch.arange(log.shape[1], device=log.device) < fired[:, None]).nonzero().T
+    return torch.stack([log[item, place, 0], item, log[item, place, 1]], dim=1)
+
+
+class RateProblem(Problem):
+    def __init__(self, wiring: Wiring, drive: Tensor) -> None:
+        """``drive`` is ``(items, sides, n)``, with one side if a ≥ 0, and -inf where a sign is barred."""
+        self.wiring, self.drive, self.stages = wiring, drive, 0
+        items, sides, n = drive.shape
+        self.signs = drive.new_tensor([1.0, -1.0])[:sides, None]
+        self.a, self.change = drive.new_zeros(2, items, n)
+        self.boldness = drive.new_ones(items)  # raised when a stage is too long, to make its jump coarser
+        self.status = torch.full((items,), int(Status.UNCONVERGED), device=drive.device)
+        self.default_steps = int(3e10 / (min(sides * n, 2000) + 300))
+        self.stage_steps = self.default_steps // 10  # keeps Ctrl-C waiting for a few seconds at most
+
+    def voltages(self, items: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The margins, the rates by side, and the worst error of each item's KKT conditions."""
+        a, margin = self.a[items], self.drive[items]
+        rates = (self.signs * a[:, None]).clamp_(min=0)
+        if a.any():
+            margin -= self.signs * self.wiring.apply(a)[:, None]
+        return margin, rates, largest(torch.maximum(margin, -rates).flatten(1))
+
+    def spike(self, items: Tensor, left: Tensor, room: int, backend: str) -> Fired:
+        margin, rates, error = self.voltages(items)
+        # A small spike cost about the present rates keeps every stage feasible, and so finite.
+        cost, self.stages = max(0.01 * 0.5**self.stages, 1e-5), self.stages + 1
+        jump = (error * self.boldness[items] / _JUMPS).clamp(min=1e-300)[:, None, None]
+        reach = (self.change[items, None].abs_() * (3 / jump)).clamp_(_LEAST_SPIKING, _MOST_SPIKING)
+        spiking = torch.minimum(rates.div_(jump), reach)
+        margin = margin.div_(jump).clamp_(min=NEVER).float().sub_(0.501 * (1 + cost))
+        budget = min(int(left.max()), self.stage_steps)
+        firing = self.wiring.fire(margin, spiking.float(), cost, budget, room, backend)
+        failed = firing.failed | (firing.fired > left)
+        new = (rates - spiking + firing.rates) * jump  # exactly 0 for a neuron that has fallen silent
+        new = new[:, 0] if len(self.signs) == 1 else new[:, 0] - new[:, 1]
+        done = items[~failed]
+        self.change[done], self.a[done] = (new - self.a[items])[~failed], new[~failed]
+        self.change[items[failed]] = 0
+        self.boldness[items] = torch.where(failed, 2 * self.boldness[items], (self.boldness[items] / 1.2).clamp(min=1))
+        return Fired(torch.minimum(firing.fired, left), firing.events)

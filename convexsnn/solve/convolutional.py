@@ -1,0 +1,120 @@
+"""Convolutional sparse coding, with each neuron wired only to those whose patches overlap its own."""
+
+import dataclasses
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from convexsnn import _checks
+from convexsnn.kernels import backends
+from convexsnn.solve import _inputs
+from convexsnn.solve._driver import solve
+from convexsnn.solve._inputs import Options, nonzero, ratio
+from convexsnn.solve._rates import Firing, logged
+from convexsnn.solve.solution import Solution
+from convexsnn.solve.sparse import _Lasso
+
+_DECAY, _SETTLE, _STEPS = math.exp(-0.05), 20, 50
+
+
+class _Filters:
+    """The dictionary and its wiring. Flat coefficients are ordered by row, then column, then atom."""
+
+    def __init__(self, filters: Tensor, size: tuple[int, int], stride: int) -> None:
+        self.size, self.stride, self.patch, self.atoms = size, stride, filters.shape[2:], filters.flatten(1)
+        self.sites = [(length - patch) // stride + 1 for length, patch in zip(size, self.patch, strict=True)]
+        norms = nonzero(self.atoms.norm(dim=1))
+        self.scale, self.wiring = norms.repeat(math.prod(self.sites)), self
+        unit = (filters / norms[:, None, None, None]).float()
+        self.reach = [min((patch - 1) // stride, sites - 1) for patch, sites in zip(self.patch, self.sites, strict=True)]
+        overlaps = functional.conv2d(unit, unit, stride=stride, padding=[stride * reach for reach in self.reach])
+        self.table = overlaps.permute(2, 3, 0, 1).contiguous()
+
+    def synthesise(self, x: Tensor) -> Tensor:
+        patches = x.reshape(len(x), math.prod(self.sites), len(self.atoms)) @ self.atoms
+        return functional.fold(patches.mT, self.size, self.patch, stride=self.stride).flatten(1)
+
+    def analyse(self, signal: Tensor) -> Tensor:
+        patches = functional.unfold(signal.unflatten(1, (-1, *self.size)), self.patch, stride=self.stride)
+        return (patches.mT @ self.atoms.T).flatten(1)
+
+    def apply(self, a: Tensor) -> Tensor:
+        return self.analyse(self.synthesise(a / self.scale)).div_(self.scale)
+
+    def solve_on(self, support: Tensor, residual: Tensor) -> Tensor:
+        """Conjugate gradients, for no more work than a few stages of spikes take."""
+        step, residual = torch.zeros_like(residual), residual * support
+        direction, size = residual, residual.square().sum(1, keepdim=True)
+        goal = 1e-18 * size
+        for _ in range(min(2 * int(support.sum(1).max()), max(30, int(1e7 / support.shape[1])))):
+            image = self.apply(direction) * support + 1e-12 * direction
+            length = ratio(size * (size > goal), (direction * image).sum(1, keepdim=True))
+            step, residual, before = step + length * direction, residual - length * image, size
+            size = residual.square().sum(1, keepdim=True)
+            if not (size > goal).any():
+                break
+            direction = residual + ratio(size, before) * direction
+        return step
+
+    def fire(self, margin: Tensor, spiking: Tensor, cost: float, budget: int, room: int, backend: str) -> Firing:
+        (items, sides, _), (reach_y, reach_x), atoms = margin.shape, self.reach, len(self.atoms)
+        sign = margin.new_tensor([1.0, -1.0])[:sides, None]
+        rest = margin
+        if spiking.any():
+            rest = margin + sign * self.apply((sign * spiking).sum(1).double()).float()[:, None] + cost * spiking
+        table = self.table.clone() if sides == 1 else torch.kron((sign @ sign.T)[None, None], self.table)
+        table[reach_y, reach_x].diagonal().add_(cost)
+
+        def by_site(value: Tensor) -> Tensor:
+            return value.reshape(items, sides, *self.sites, atoms).permute(0, 2, 3, 1, 4).flatten(3).contiguous()
+
+        rest, fired = by_site(rest), margin.new_zeros(items, dtype=torch.int64)
+        counts, log = torch.zeros_like(rest), self.atoms.new_zeros(items, room, 2)
+        bordered = functional.pad(by_site(margin), (0, 0, reach_x, reach_x, reach_y, reach_y)).contiguous()
+        backends.load(backend, margin.device, "solvers").local(bordered, rest, table, _DECAY, _SETTLE, _STEPS, budget, counts, fired, log)
+        rates = counts.unflatten(3, (sides, atoms)).permute(0, 3, 1, 2, 4).flatten(2) / ((1 - _DECAY) * (_STEPS - _SETTLE))
+        events = logged(log, fired)
+        events[:, 0] /= _STEPS
+        return Firing(rates, fired, fired > budget, events)
+
+
+def conv_lasso(
+    filters: Any, image: Any, l1: float, stride: int = 1, positive: bool = False, *,
+    tol: float | None = None, raw_tol: float = 1e-2, max_steps: int | None = None, polish: bool = True,
+    record: bool = False, backend: str = "auto",
+) -> Solution:  # fmt: skip
+    """Minimise ``½‖conv_transpose2d(x, filters, stride=stride) - image‖² + l1‖x‖₁``.
+
+    Args:
+        filters: ``(atoms, channels, h, w)``; or ``(atoms, h, w)`` for images ``(*, H, W)``.
+        image: ``(*, channels, H, W)``. Pixels beyond the last whole patch stay unexplained.
+
+    Returns:
+        x has the shape ``(*, atoms, (H - h) // stride + 1, (W - w) // stride + 1)``. The rest is as for ``lasso``.
+    """
+    l1 = _inputs.weight("l1", l1)
+    _checks.count("stride", stride)
+    (filters, image), dtype = _inputs.convert(filters=filters, image=image)
+    axes = 2 if filters.dim() == 3 else 3
+    filters = filters[:, None] if axes == 2 else filters
+    _checks.shape("filters", filters, "atoms", "channels", "h", "w")
+    if image.dim() < axes or (axes == 3 and image.shape[-3] != filters.shape[1]):
+        wanted = "(*, H, W)" if axes == 2 else f"(*, {filters.shape[1]}, H, W)"
+        raise ValueError(f"image must have shape {wanted} to match the filters' channels, got {tuple(image.shape)}")
+    if not filters.numel() or filters.shape[2] > image.shape[-2] or filters.shape[3] > image.shape[-1]:
+        raise ValueError(f"filters of shape {tuple(filters.shape)} do not fit in an image of shape {tuple(image.shape)}")
+    dictionary = _Filters(filters, (image.shape[-2], image.shape[-1]), stride)
+    problem = _Lasso(dictionary, image.reshape(-1, math.prod(image.shape[-axes:])), l1, 0.0, positive)
+    problem.default_steps = int(3e10 / (dictionary.table[:, :, 0].numel() + 1000)) + 2000 * math.prod(dictionary.sites)
+    problem.stage_steps = problem.default_steps // 2
+    options = Options(tol, raw_tol, max_steps, polish, record, backend)
+    solution = solve(problem, tuple(image.shape[:-axes]), dtype, options)
+
+    def as_maps(x: Tensor) -> Tensor:
+        return x.unflatten(-1, (*dictionary.sites, len(filters))).movedim(-1, -3).contiguous()
+
+    dual = solution.dual.reshape(image.shape) if l1 else as_maps(solution.dual)
+    return dataclasses.replace(solution, x=as_maps(solution.x), raw=as_maps(solution.raw), dual=dual)

@@ -1,0 +1,75 @@
+"""Least squares on Chou's two-sided or stochastic network, restarted on what each stage leaves unexplained."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from convexsnn import _checks
+from convexsnn.solve import _inputs
+from convexsnn.solve._driver import Fired, Point, Problem, solve
+from convexsnn.solve._inputs import Options, largest, nonzero, ratio
+from convexsnn.solve.chou import _simulate
+from convexsnn.solve.solution import Solution, Status
+
+_RULES = {"threshold": "two_sided", "stochastic": "stochastic"}
+
+
+class _LeastSquares(Problem):
+    def __init__(self, A: Tensor, b: Tensor, rule: str) -> None:
+        self.A, self.b, self.rule, self.norms = A, b, rule, nonzero(A.norm(dim=0))
+        # Scaling columns apart would change which solution is the shortest, to which the stochastic rule tends.
+        self.scale = self.norms if rule == "two_sided" else self.norms.max()
+        self.gram = (A / self.scale).T @ (A / self.scale)
+        self.threshold = float(torch.linalg.eigvalsh(self.gram)[-1]) or 1.0
+        self.x, self.stages = b.new_zeros(len(b), A.shape[1]), 0
+        self.status = torch.full((len(b),), int(Status.UNCONVERGED), device=b.device)
+        self.default_steps = max(int(1e10 / (A.shape[1] + 30) ** 2), 10_000)
+
+    def spike(self, items: Tensor, left: Tensor, room: int, backend: str) -> Fired:
+        current = (self.b[items] - self.x[items] @ self.A.T) @ self.A / self.scale
+        # The charge a step halves with each stage, since a rate can be the current over the least eigenvalue.
+        charge, self.stages = max(0.25 * 0.5**self.stages, 1e-4), self.stages + 1
+        least = 50_000 if self.rule == "stochastic" else 1  # its noise in the null space is never undone
+        steps = min(max(int(32 * self.threshold / charge), min(least, self.default_steps // 20)), int(left.min()))
+        dt = charge / nonzero(largest(current))[:, None]
+        recorded = min(steps, 4 * room // current.shape[1])
+        _, counts, _, raster = _simulate(self.gram, dt * current, self.threshold, self.rule, steps, recorded, backend)
+        self.x[items] += counts / (max(steps, 1) * dt * self.scale)
+        events = raster.nonzero().double()
+        events[:, 0] /= max(steps, 1)
+        return Fired(torch.full_like(left, steps), events)
+
+    def read(self, items: Tensor) -> tuple[Tensor, Tensor]:
+        return self.x[items], self.b[items]  # measure derives the dual from x
+
+    def measure(self, items: Tensor, x: Tensor, dual: Tensor) -> Point:
+        b = self.b[items]
+        error = x @ self.A.T - b
+        scale = torch.maximum(largest(b @ self.A / self.norms), 1e-6 * b.norm(dim=1))
+        residual = ratio(largest(error @ self.A / self.norms), scale)
+        return Point(x, error, error.square().sum(1) / 2, residual, 10 * residual)
+
+    @functools.cached_property
+    def inverse(self) -> Tensor:
+        return torch.linalg.pinv(self.A)
+
+    def polish(self, items: Tensor, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+        return self.b[items] @ self.inverse.T, dual
+
+
+def lstsq(
+    A: Any, b: Any, rule: str = "threshold", *,
+    tol: float | None = None, raw_tol: float = 1e-2, max_steps: int | None = None, polish: bool = True,
+    record: bool = False, backend: str = "auto",
+) -> Solution:  # fmt: skip
+    """Minimise ``½‖Ax - b‖²`` with the "threshold" or the "stochastic" spike rule.
+
+    Every neuron takes part, so polishing gives the shortest solution outright, and ``raw`` is the spikes'
+    result. ``residual`` is the gradient over that at 0, and ``dual`` is ``Ax - b``.
+    """
+    _checks.choice("rule", rule, _RULES)
+    A, b, batch, dtype = _inputs.linear_system(A, b)
+    options = Options(tol, raw_tol, max_steps, polish, record, backend)
+    return solve(_LeastSquares(A, b, _RULES[rule]), batch, dtype, options)
