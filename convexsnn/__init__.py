@@ -5,26 +5,32 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from convexsnn import analysis, errors, stimuli, surrogates
-from convexsnn.layers import ConvexSNN, Run, State
+from convexsnn.layers import LIF, ConvexSNN, LIFNetwork, LIFState, Run, State
 from convexsnn.layers import named as networks
-from convexsnn.plasticity import BoundaryRule
+from convexsnn.plasticity import STDP, BoundaryRule
 from convexsnn.storage import load, save
 
 if TYPE_CHECKING:
-    from convexsnn import plot
+    from convexsnn import geometry, plot, solve
 
 __version__ = "0.1.0"
 __all__ = [
+    "LIF",
+    "STDP",
     "BoundaryRule",
     "ConvexSNN",
+    "LIFNetwork",
+    "LIFState",
     "Run",
     "State",
     "analysis",
     "errors",
+    "geometry",
     "load",
     "networks",
     "plot",
     "save",
+    "solve",
     "stimuli",
     "surrogates",
 ]

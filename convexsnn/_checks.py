@@ -84,3 +84,16 @@ def working_dtype(*tensors: Tensor) -> torch.dtype:
 
 def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def weights(given: dict[str, Any], options: dict[str, Any], required: int) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Finite tensors of one dtype on one device, and those two, which ``options`` may override and then loses.
+
+    After the first ``required`` entries, a None is left out.
+    """
+    given = {name: value for place, (name, value) in enumerate(given.items()) if value is not None or place < required}
+    typed = [as_tensor(name, value, torch.get_default_dtype()) for name, value in given.items()]
+    dtype, device = options.pop("dtype", None) or working_dtype(*typed), options.pop("device", None) or typed[0].device
+    tensors = {name: as_tensor(name, value).to(device, dtype) for name, value in given.items()}
+    finite(**tensors)
+    return tensors, {"device": device, "dtype": dtype}

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from convexsnn import _files, surrogates
-from convexsnn.layers import ConvexSNN
+from convexsnn.layers import LIF, ConvexSNN, LIFNetwork
 from convexsnn.layers.scaling import Affine
 
 FORMAT_VERSION = 1
@@ -22,9 +22,21 @@ def _convex(layer: ConvexSNN) -> dict[str, Any]:
     return {**arguments, "bias": isinstance(layer.bias, nn.Parameter)}
 
 
+def _lif(layer: LIF) -> dict[str, Any]:
+    names = ("in_features", "num_neurons", "reset", "recurrent", "detach_reset", "delays", "surrogate", "backend")
+    return {
+        **_attributes(*names)(layer),
+        "decay": 0.0 if layer.phase is None else 0j,  # only its kind; the state dict has the values
+        "learn_decay": isinstance(layer.raw_decay, nn.Parameter),
+        "learn_threshold": isinstance(layer.threshold, nn.Parameter),
+        "bias": layer.bias is not None,
+    }
+
+
 # The only classes that a file can name, each with the way to read its constructor's arguments.
 _MODULES: dict[type[nn.Module], Callable[[Any], dict[str, Any]]] = {
     ConvexSNN: _convex,
+    LIF: _lif,
     Affine: _attributes("features"),
     nn.Linear: lambda m: {"in_features": m.in_features, "out_features": m.out_features, "bias": m.bias is not None},
     nn.Flatten: _attributes("start_dim", "end_dim"),
@@ -49,9 +61,11 @@ def _describe(module: nn.Module) -> dict[str, Any]:
     if type(module) is nn.Sequential:
         children = {name: _describe(child) for name, child in module._modules.items() if child is not None}
         return {"type": "Sequential", "children": children}
+    if type(module) is LIFNetwork:
+        return {"type": "LIFNetwork", "skip": module.skip, "layers": [_describe(layer) for layer in module.layers]}
     if type(module) not in _MODULES:
         known = ", ".join(kind.__name__ for kind in _MODULES)
-        raise ValueError(f"save cannot store a {type(module).__name__}, only Sequential, {known}: save its state_dict")
+        raise ValueError(f"save cannot store a {type(module).__name__}, only Sequential, LIFNetwork, {known}: save its state_dict")
     arguments = _MODULES[type(module)](module)
     return {"type": type(module).__name__, "arguments": {name: _plain(name, v) for name, v in arguments.items()}}
 
@@ -62,6 +76,10 @@ def _build(spec: dict[str, Any]) -> nn.Module:
         for name, child in spec["children"].items():
             model.add_module(name, _build(child))
         return model
+    if spec["type"] == "LIFNetwork":
+        network = LIFNetwork([1, 1], spec["skip"])
+        network.layers = nn.ModuleList(map(_build, spec["layers"]))
+        return network
     arguments = dict(spec["arguments"])
     if "surrogate" in arguments:
         name, parameter = arguments["surrogate"]

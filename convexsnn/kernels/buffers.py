@@ -64,3 +64,9 @@ def empty_adjoint(grad: Cotangent, steps: int) -> Adjoint:
     encoder, decoder = z.new_zeros(2, batch, outputs, neurons)
     ring = _copy(grad.last_pending.roll(steps, 1))
     return Adjoint(drive, threshold, pull, own, encoder, decoder, y.new_zeros(y.shape), _copy(y), _copy(z), ring)
+
+
+def lif_gradients(spikes: Tensor, g_last: Tensor) -> tuple[Tensor, ...]:
+    """For a LIF kernel to fill: the gradients of the current, u and s, then each item's for λ and ϑ."""
+    g_s, g_threshold = spikes.new_zeros(spikes.shape[1:]), spikes.new_zeros(spikes.shape[1:])
+    return spikes.new_empty(spikes.shape), _copy(g_last), g_s, spikes.new_zeros(g_last.shape), g_threshold

@@ -2,5 +2,7 @@
 
 from convexsnn.kernels.types import State
 from convexsnn.layers.convex import ConvexSNN, Run
+from convexsnn.layers.lif import LIF, LIFState
+from convexsnn.layers.lif_network import LIFNetwork
 
-__all__ = ["ConvexSNN", "Run", "State"]
+__all__ = ["LIF", "ConvexSNN", "LIFNetwork", "LIFState", "Run", "State"]

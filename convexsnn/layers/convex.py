@@ -137,26 +137,20 @@ class ConvexSNN(nn.Module):
             bias: b, ``(M,)``. It is trained if it is given.
             options: as for the constructor. ``inhibitory`` follows the signs of G by default.
         """
-        given = {"F": F, "G": G, "T": T, "decoder": decoder, "bias": bias}
-        given = {name: value for name, value in given.items() if value is not None or name in "FGT"}
-        typed = [_checks.as_tensor(name, value, torch.get_default_dtype()) for name, value in given.items()]
-        dtype = options.pop("dtype", None) or _checks.working_dtype(*typed)
-        device = options.pop("device", None) or typed[0].device
-        weights = {name: _checks.as_tensor(name, value).to(device, dtype) for name, value in given.items()}
+        weights, place = _checks.weights({"F": F, "G": G, "T": T, "decoder": decoder, "bias": bias}, options, required=3)
         F, G = weights["F"], weights["G"]
         _checks.shape("F", F, "N", "K")
         _checks.shape("G", G, len(F), "M")
         for name, axes in (("T", (len(F),)), ("decoder", G.shape[::-1]), ("bias", G.shape[1:])):
             if name in weights:
                 _checks.shape(name, weights[name], *axes)
-        _checks.finite(**weights)
         if (empty := G.norm(dim=1) == 0).any():
             raise ValueError(f"G has a zero row (neuron {int(empty.nonzero()[0])}), whose spikes could not reset it")
         signed = bool((G < 0).any())
         if options.setdefault("inhibitory", not signed) and signed:
             raise ValueError("inhibitory=True needs G ≥ 0, but G has negative entries")
         # Built on the meta device, so that it draws nothing from torch's generator.
-        layer = cls(F.shape[1], G.shape[1], len(F), bias=bias is not None, device="meta", dtype=dtype, **options)
+        layer = cls(F.shape[1], G.shape[1], len(F), bias=bias is not None, device="meta", dtype=place["dtype"], **options)
         state = {
             "forward_weight": F,
             "raw_encoder": G,
@@ -167,7 +161,7 @@ class ConvexSNN(nn.Module):
         }
         if decoder is not None:
             state["fixed_decoder"] = weights["decoder"]
-        layer.to_empty(device=device).load_state_dict(state)
+        layer.to_empty(device=place["device"]).load_state_dict(state)
         return layer
 
     @property

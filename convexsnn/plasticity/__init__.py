@@ -1,5 +1,6 @@
 """Local learning rules, as hooks on torch optimizers."""
 
 from convexsnn.plasticity.boundary import BoundaryRule
+from convexsnn.plasticity.stdp import STDP
 
-__all__ = ["BoundaryRule"]
+__all__ = ["STDP", "BoundaryRule"]

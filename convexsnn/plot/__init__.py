@@ -2,6 +2,8 @@
 
 from convexsnn.plot.activity import raster, traces
 from convexsnn.plot.functions import active_regions
+from convexsnn.plot.partitions import partition
 from convexsnn.plot.program import feasible_set
+from convexsnn.plot.solving import convergence, solver_raster
 
-__all__ = ["active_regions", "feasible_set", "raster", "traces"]
+__all__ = ["active_regions", "convergence", "feasible_set", "partition", "raster", "solver_raster", "traces"]

@@ -58,9 +58,12 @@ class Problem:
         """Prepare the next stage, and set ``status`` where the rates prove that there is no solution."""
 
 
-def _keep_better(best: Point, items: Tensor, new: Point, score: str) -> None:
+def _keep_better(best: Point, items: Tensor, new: Point, tol: float) -> None:
+    def score(residual: Tensor, rough: Tensor) -> Tensor:  # far from the optimum, the rough measure says more
+        return torch.where(residual <= tol, -1 / residual, rough).nan_to_num(torch.inf, torch.inf)
+
     finite = new.x.sum(1).isfinite() & new.objective.isfinite()
-    better = finite & (getattr(new, score) <= getattr(best, score)[items].nan_to_num(torch.inf, torch.inf))
+    better = finite & (score(new.residual, new.rough) <= score(best.residual[items], best.rough[items]))
     for old, value in zip(best, new, strict=True):
         old[items[better]] = value[better]
 
@@ -86,13 +89,13 @@ def solve(problem: Problem, batch: tuple[int, ...], dtype: torch.dtype, options:
         fired = problem.spike(items, budget - steps[items], room, backend)
         steps[items] += fired.steps
         point = judge(items, *problem.read(items))
-        _keep_better(raw, items, point, "rough")
-        _keep_better(best, items, point, "residual")
+        _keep_better(raw, items, point, tol)
+        _keep_better(best, items, point, tol)
         spent = (steps[items] >= budget) | (stage == _MOST_STAGES - 1)
         near = (point.rough <= raw_tol) | spent if polish else torch.zeros_like(spent)
         if near.any():
             chosen, start = items[near], point.rows(near)
-            _keep_better(best, chosen, judge(chosen, *problem.polish(chosen, start.x, start.dual)), "residual")
+            _keep_better(best, chosen, judge(chosen, *problem.polish(chosen, start.x, start.dual)), tol)
         status[items[(best.residual[items] <= tol) & (near | (not polish))]] = Status.OPTIMAL
         if record:
             time, place, neuron = fired.events.T
@@ -108,15 +111,9 @@ def solve(problem: Problem, batch: tuple[int, ...], dtype: torch.dtype, options:
 
     curves = torch.stack(history, 1) if history else raw.x.new_zeros(3, 0, len(status))
     recording = Recording(torch.cat(events), curves[0].long(), curves[1], curves[2]) if record else None
-    found = best if polish else Point(*(torch.where(_wide(status == Status.OPTIMAL, a), a, b) for a, b in zip(best, raw, strict=True)))
-    raw = raw if polish else found
-    x, dual, objective, residual, _ = map(shaped, found)
-    message = _message(status, found.residual, steps >= budget, tol, budget)
+    x, dual, objective, residual, _ = map(shaped, best)
+    message = _message(status, best.residual, steps >= budget, tol, budget)
     return Solution(x, objective, dual, residual, shaped(status), message, shaped(raw.x), shaped(raw.objective), shaped(steps), recording)
-
-
-def _wide(mask: Tensor, like: Tensor) -> Tensor:
-    return mask.reshape(-1, *[1] * (like.dim() - 1))
 
 
 def _message(status: Tensor, residual: Tensor, spent: Tensor, tol: float, budget: int) -> str:

@@ -16,7 +16,7 @@ from convexsnn.solve._driver import Fired, Problem
 from convexsnn.solve._inputs import largest
 from convexsnn.solve.solution import Status
 
-_JUMPS = 8  # in the worst voltage error
+_JUMPS = 6  # in the worst voltage error
 _LEAST_SPIKING, _MOST_SPIKING = 12, 8192  # how many jumps of a rate may be left to spikes
 NEVER = -1e20  # the drive, in jumps, of a neuron that cannot fire
 

@@ -26,15 +26,16 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_pool)
 
 
-def over_batch(work: Callable[[int, int], object], items: int, cost: float) -> None:
+def over_batch(work: Callable[[int, int], object], items: int, cost: float, pieces: int = 4) -> None:
     """Call ``work(first, stop)`` on pieces of ``range(items)``, until one returns true.
 
     Args:
         cost: a rough count of the operations for one item.
+        pieces: for each thread. More of them even out items of unequal cost.
     """
     threads = max(1, min(torch.get_num_threads(), items, int(items * cost / _WORTH_A_THREAD)))
-    size = items if threads == 1 else items // (4 * threads)
-    size = max(1, min(size, int(_PIECE / max(cost, 1))))
+    size = items if threads == 1 else -(-items // (pieces * threads))
+    size = max(1, min(size, 4 * int(_PIECE / 4 / max(cost, 1))))
     firsts, stopped = itertools.count(0, size), False
 
     def drain() -> None:

@@ -1,0 +1,218 @@
+"""Discrete-time leaky integrate-and-fire layers."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from convexsnn import _checks
+from convexsnn.kernels import backends
+from convexsnn.kernels.lif import lif
+from convexsnn.surrogates import ArcTan, SpikeFunction
+
+
+class LIFState(NamedTuple):
+    """All that a ``LIF`` carries from one step to the next."""
+
+    voltage: Tensor  # before the reset, (*, N); complex if the decay is
+    spikes: Tensor  # (*, N)
+    inputs: Tensor  # the last ones, still on the dendrites, (delays, *, K)
+
+    def detach(self) -> "LIFState":
+        """The same state without its autograd graph, for truncated backpropagation."""
+        return LIFState(*(value.detach() for value in self))
+
+
+def _per_neuron(name: str, value: Any, neurons: int) -> Tensor:
+    try:
+        values = value.detach().cpu() if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.complex128, device="cpu")
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"{name} must be a number or one for each neuron, got {value!r}") from None
+    if values.dim():
+        _checks.shape(name, values, neurons)
+    _checks.finite(**{name: values})
+    return values.to(torch.complex128).expand(neurons)
+
+
+class LIF(nn.Module):
+    """A layer of neurons that fire ``s_t = [Re u_t > ϑ]``, where the voltage follows one of::
+
+        hard reset   u_t = λ (1 - s_{t-1}) u_{t-1} + Σ_d W_d x_{t-d} + W_r s_{t-1}
+        soft reset   u_t = λ (u_{t-1} - ϑ s_{t-1}) + Σ_d W_d x_{t-d} + W_r s_{t-1}
+
+    Args:
+        decay: λ, for all neurons or for each: from 0 to 1, or complex with ``|λ| ≤ 1``.
+        threshold: ϑ, for all neurons or for each.
+        reset: "hard" or "soft".
+        recurrent: whether there is a W_r.
+        detach_reset: keep the gradient out of the reset.
+        delays: the longest dendritic delay d, in steps. Each delay from 1 to it has its own ``delay_weight``.
+        learn_decay: train λ. It stays within the unit circle whatever the optimizer does.
+        learn_threshold: train ϑ.
+        bias: add a trained constant to the input.
+        surrogate: the spike function, by default ``ArcTan()``.
+        backend: "auto", "reference", "numba" or "triton".
+    """
+
+    delay_weight: nn.Parameter | None
+    recurrent_weight: nn.Parameter | None
+    bias: nn.Parameter | None
+    raw_decay: Tensor
+    phase: Tensor | None
+    threshold: Tensor
+
+    def __init__(
+        self,
+        in_features: int,
+        num_neurons: int,
+        *,
+        decay: complex | Sequence[complex] | Tensor = 0.9,
+        threshold: float | Sequence[float] | Tensor = 1.0,
+        reset: str = "hard",
+        recurrent: bool = False,
+        detach_reset: bool = True,
+        delays: int = 0,
+        learn_decay: bool = False,
+        learn_threshold: bool = False,
+        bias: bool = False,
+        surrogate: SpikeFunction | None = None,
+        backend: str = "auto",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        _checks.count("in_features", in_features)
+        _checks.count("num_neurons", num_neurons)
+        _checks.count("delays", delays, least=0)
+        self.in_features, self.num_neurons, self.delays = int(in_features), int(num_neurons), int(delays)
+        self.reset, self.detach_reset, self.backend = reset, detach_reset, backend
+        self.surrogate = ArcTan() if surrogate is None else surrogate
+        self._check_options()
+        decays, thresholds = _per_neuron("decay", decay, num_neurons), _per_neuron("threshold", threshold, num_neurons)
+        turns = bool(decays.imag.any()) or isinstance(decay, complex) or (isinstance(decay, Tensor) and decay.is_complex())
+        if (decays.abs() > 1 + 1e-7).any() or (not turns and (decays.real < 0).any()):
+            raise ValueError(f"decay must lie between 0 and 1, or be complex with |decay| ≤ 1; got {decay}")
+        if thresholds.imag.any():
+            raise ValueError("threshold must be real")
+
+        def weights(wanted: Any, *shape: int) -> Any:
+            return nn.Parameter(torch.empty(shape, device=device, dtype=dtype)) if wanted else None
+
+        self.input_weight: nn.Parameter = weights(True, num_neurons, in_features)
+        self.register_parameter("delay_weight", weights(delays, delays, num_neurons, in_features))
+        self.register_parameter("recurrent_weight", weights(recurrent, num_neurons, num_neurons))
+        self.register_parameter("bias", weights(bias, num_neurons))
+        # |λ| and its angle are stored as real tensors, since Module.to would drop an imaginary part.
+        constants = {"raw_decay": decays.abs(), "phase": decays.angle() if turns else None, "threshold": thresholds.real}
+        for name, value in constants.items():
+            value = None if value is None else value.to(self.input_weight, copy=True).contiguous()
+            if value is not None and (learn_threshold if name == "threshold" else learn_decay):
+                self.register_parameter(name, nn.Parameter(value))
+            else:
+                self.register_buffer(name, value)
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw weights with which neurons fire on inputs of unit scale, and on other layers' spikes."""
+        spread = (self.in_features * (1 + self.delays)) ** -0.5
+        for weight, size in ((self.input_weight, spread), (self.delay_weight, spread), (self.bias, 0.0)):
+            if weight is not None:
+                weight.normal_(0, size)
+        if self.recurrent_weight is not None:
+            self.recurrent_weight.normal_(0, 0.3 / math.sqrt(self.num_neurons))
+
+    @classmethod
+    def from_weights(cls, input_weight: Any, recurrent_weight: Any = None, *, delay_weight: Any = None, **options: Any) -> "LIF":
+        """A layer with copies of W_0 ``(N, K)``, W_r ``(N, N)`` and W_1… ``(delays, N, K)``, in their dtype."""
+        given = {"input_weight": input_weight, "recurrent_weight": recurrent_weight, "delay_weight": delay_weight}
+        weights, place = _checks.weights(given, options, required=1)
+        _checks.shape("input_weight", weights["input_weight"], "N", "K")
+        N, K = weights["input_weight"].shape
+        for name, axes in (("recurrent_weight", (N, N)), ("delay_weight", ("delays", N, K))):
+            if name in weights:
+                _checks.shape(name, weights[name], *axes)
+        implied = {"recurrent": "recurrent_weight" in weights, "delays": len(weights.get("delay_weight", ()))}
+        for name, value in implied.items():
+            if options.pop(name, value) != value:
+                raise ValueError(f"{name} follows from the weights given, which make it {value}")
+        with torch.random.fork_rng(devices=[]):
+            layer = cls(K, N, **implied, dtype=place["dtype"], device="cpu", **options).to(place["device"])
+        layer.load_state_dict(weights, strict=False)
+        return layer
+
+    @property
+    def recurrent(self) -> bool:
+        return self.recurrent_weight is not None
+
+    @property
+    def decay(self) -> Tensor:
+        """λ, ``(N,)``."""
+        parts = self._decay_parts(self.raw_decay.dtype)
+        return parts[0] if self.phase is None else torch.complex(parts[0], parts[1])
+
+    def forward(self, x: Tensor, state: LIFState | None = None) -> tuple[Tensor, LIFState]:
+        """Spikes ``(time, *, N)`` for x ``(time, *, K)``, and the state to go on from. None starts at u = 0."""
+        self._check_options()
+        _checks.real_input("x", x, self.in_features, self.input_weight.device)
+        if x.dim() < 2:
+            raise ValueError(f"x must have shape (time, batch, {self.in_features}), got {tuple(x.shape)}")
+        dtype, result = _checks.working_dtype(x, self.input_weight), torch.promote_types(x.dtype, self.input_weight.dtype)
+        steps, batch, N = x.shape[0], x.shape[1:-1], self.num_neurons
+        with torch.autocast(x.device.type, enabled=False):
+            x = x.to(dtype)
+            u, s, earlier = self._start(x, state)
+            current, inputs = self._current(x, earlier)
+            spikes = current.reshape(steps, math.prod(batch), N)
+            if steps:
+                recurrent = x.new_empty(0, N) if self.recurrent_weight is None else self.recurrent_weight.to(dtype)
+                tensors = [spikes, recurrent, self._decay_parts(dtype), self.threshold.to(dtype), u, s]
+                spikes, u = lif(tensors, self.reset == "hard", bool(self.detach_reset), self.surrogate, self.backend)
+                s = spikes[-1].clone()
+            voltage = u[:, 0] if self.phase is None else torch.complex(u[:, 0], u[:, 1])
+        return spikes.reshape(steps, *batch, N).to(result), LIFState(voltage.reshape(*batch, N), s.reshape(*batch, N), inputs)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in ("in_features", "num_neurons", "reset", "recurrent", "delays"))
+
+    def _check_options(self) -> None:
+        _checks.choice("reset", self.reset, ("hard", "soft"))
+        _checks.choice("backend", self.backend, backends.NAMES)
+        backends.check_surrogate(self.backend, self.surrogate)
+
+    def _decay_parts(self, dtype: torch.dtype) -> Tensor:
+        """``raw_decay`` is reflected at 0 and 1. Unlike a clamp or a sigmoid, that leaves it a gradient everywhere."""
+        size = self.raw_decay.to(dtype).remainder(2)
+        size = torch.where(size > 1, 2 - size, size)
+        if self.phase is None:
+            return size[None]
+        return size * torch.stack([self.phase.to(dtype).cos(), self.phase.to(dtype).sin()])
+
+    def _current(self, x: Tensor, earlier: Tensor) -> tuple[Tensor, Tensor]:
+        """The input current of each step, and the inputs that the next call needs."""
+        current = nn.functional.linear(x, self.input_weight.to(x.dtype), None if self.bias is None else self.bias.to(x.dtype))
+        if self.delay_weight is None:
+            return current, earlier
+        steps, x = x.shape[0], torch.cat([earlier, x])
+        for delay in range(1, self.delays + 1):
+            current = current + x[self.delays - delay :][:steps] @ self.delay_weight[delay - 1].to(x.dtype).T
+        return current, x[steps:].clone()
+
+    def _start(self, x: Tensor, state: LIFState | None) -> tuple[Tensor, Tensor, Tensor]:
+        """u ``(items, parts, N)``, s ``(items, N)`` and the earlier inputs."""
+        batch, N, parts = x.shape[1:-1], self.num_neurons, 1 if self.phase is None else 2
+        if state is None:
+            items = math.prod(batch)
+            return x.new_zeros(items, parts, N), x.new_zeros(items, N), x.new_zeros(self.delays, *x.shape[1:])
+        if not isinstance(state, LIFState):
+            raise ValueError(f"state must be the state of an earlier call, got {type(state).__name__}")
+        _checks.shape("state.voltage", state.voltage, *batch, N)
+        _checks.shape("state.spikes", state.spikes, *batch, N)
+        _checks.shape("state.inputs", state.inputs, self.delays, *x.shape[1:])
+        if state.voltage.is_complex() != (parts == 2):
+            raise ValueError("state.voltage must be complex if the decay is, and real otherwise")
+        u = state.voltage.reshape(-1, N)
+        u = u[:, None] if parts == 1 else torch.stack([u.real, u.imag], dim=1)
+        return u.to(x), state.spikes.reshape(-1, N).to(x), state.inputs.to(x)
