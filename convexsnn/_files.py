@@ -63,7 +63,9 @@ def read_versioned(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
             raise ValueError(f"{path} is not a convexsnn {kind}: it holds more than tensors and plain data") from None
     found = content.get("format") if isinstance(content, dict) else None
     if not isinstance(found, str) or found != f"convexsnn-{kind}":
-        other = f", but a {found.replace('-', ' ')}" if isinstance(found, str) and found.startswith("convexsnn-") else ""
+        other = (
+            f", but a {found.replace('-', ' ')}" if isinstance(found, str) and found.startswith("convexsnn-") else ""
+        )
         raise ValueError(f"{path} is not a convexsnn {kind}{other}")
     version = content.get("format_version")
     if not isinstance(version, int) or version < 1:

@@ -65,7 +65,9 @@ def _describe(module: nn.Module) -> dict[str, Any]:
         return {"type": "LIFNetwork", "skip": module.skip, "layers": [_describe(layer) for layer in module.layers]}
     if type(module) not in _MODULES:
         known = ", ".join(kind.__name__ for kind in _MODULES)
-        raise ValueError(f"save cannot store a {type(module).__name__}, only Sequential, LIFNetwork, {known}: save its state_dict")
+        raise ValueError(
+            f"save cannot store a {type(module).__name__}, only Sequential, LIFNetwork, {known}: save its state_dict"
+        )
     arguments = _MODULES[type(module)](module)
     return {"type": type(module).__name__, "arguments": {name: _plain(name, v) for name, v in arguments.items()}}
 

@@ -23,3 +23,4 @@ def tiling(request, monkeypatch):
         monkeypatch.setattr("convexsnn.kernels.types.MATRIX_LIMIT", 0)
         if importlib.util.find_spec("triton"):
             monkeypatch.setattr("convexsnn.kernels.gpu.tiles.MOST_NEURONS", 8)
+    return request.param

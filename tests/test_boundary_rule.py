@@ -97,7 +97,9 @@ def test_bad_input():
         "target must be finite": lambda: cs.BoundaryRule(layer).observe(x, target / 0),
         "lr must be": lambda: cs.BoundaryRule(layer, lr=-1),
         "variant must be": lambda: cs.BoundaryRule(layer, variant="hebb"),
-        "another rule": lambda: cs.BoundaryRule(layer).load_state_dict(cs.BoundaryRule(layer, variant="paper").state_dict()),
+        "another rule": lambda: cs.BoundaryRule(layer).load_state_dict(
+            cs.BoundaryRule(layer, variant="paper").state_dict()
+        ),
     }.items():
         with pytest.raises(ValueError, match=message):
             call()

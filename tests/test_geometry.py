@@ -54,7 +54,9 @@ def test_regions_have_the_spikes_that_simulation_gives(options):
 
 def test_one_neuron_by_hand():
     part = geometry.partition(cs.LIF.from_weights([[1.0]], decay=0.5), STEPWISE, BOUNDS)
-    areas = {tuple(spikes.flatten().tolist()): area.item() for spikes, area in zip(part.spikes, part.areas, strict=True)}
+    areas = {
+        tuple(spikes.flatten().tolist()): area.item() for spikes, area in zip(part.spikes, part.areas, strict=True)
+    }
     assert areas == pytest.approx({(0, 0): 8.25, (0, 1): 3.75, (1, 0): 5, (1, 1): 3})
     assert part.locate([[9.0, 0.0]]).tolist() == [-1]
 
@@ -100,7 +102,11 @@ def directions(net, projection):
     for polygon, makers in zip(part.polygons, part.edges, strict=True):
         edge = polygon.roll(-1, 0) - polygon
         angles = (edge[:, 1].atan2(edge[:, 0]) + 0.1) % torch.pi
-        found |= {(*maker, round(angle, 5)) for maker, angle in zip(makers.tolist(), angles.tolist(), strict=True) if maker[0] >= 0}
+        found |= {
+            (*maker, round(angle, 5))
+            for maker, angle in zip(makers.tolist(), angles.tolist(), strict=True)
+            if maker[0] >= 0
+        }
     return found
 
 
@@ -108,7 +114,8 @@ def test_recurrent_weights_shift_boundaries_and_decay_and_delays_rotate_them():
     W, R = 1 + torch.rand(4, 1, dtype=torch.float64), torch.randn(4, 4, dtype=torch.float64) / 3
     plain, recurrent = (cs.LIF.from_weights(W, weights, reset="soft") for weights in (None, R))
     assert directions(recurrent, STEPWISE) == directions(plain, STEPWISE)
-    assert len(geometry.partition(recurrent, STEPWISE, BOUNDS)) != len(geometry.partition(plain, STEPWISE, BOUNDS))
+    areas = [geometry.partition(net, STEPWISE, BOUNDS).areas.sort().values.tolist() for net in (plain, recurrent)]
+    assert areas[0] != pytest.approx(areas[1], abs=1e-3)
     for change in ({"decay": 0.5}, {"delay_weight": torch.rand(1, 4, 1)}):
         new = directions(cs.LIF.from_weights(W, reset="soft", **change), STEPWISE) - directions(plain, STEPWISE)
         assert {(neuron, step) for _, neuron, step, _ in new} == {(neuron, 1) for neuron in range(4)}

@@ -16,7 +16,9 @@ def gradients(layer, function, x, weights):
 @pytest.mark.parametrize(("gradient", "least"), [("implicit", 0.95), ("surrogate", 0.8)])
 @pytest.mark.parametrize("cost", [0.0, 0.1])
 def test_gradients_point_along_the_exact_ones(neurons, outputs, gradient, least, cost):
-    layer = random_layer(neurons, outputs, dtype=torch.float32, gradient=gradient, spike_cost=cost, bias=torch.zeros(outputs))
+    layer = random_layer(
+        neurons, outputs, dtype=torch.float32, gradient=gradient, spike_cost=cost, bias=torch.zeros(outputs)
+    )
     x, weights = torch.randn(48, 4), torch.randn(48, outputs)
     pairs = list(zip(gradients(layer, layer, x, weights), gradients(layer, layer.optimum, x, weights), strict=True))
     for got, exact in pairs[: 4 + (outputs > 1)]:  # with one output, b moves y only where no neuron fires

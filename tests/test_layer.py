@@ -37,7 +37,13 @@ def test_optimum_matches_cvxpy_and_the_spikes_match_it(neurons, outputs, kind):
         "plain": {},
         "bias": {"bias": torch.randn(outputs)},
         "cost": {"spike_cost": 0.02},
-        "linear": {"leak": 0.0, "bias": torch.full((outputs,), 4.0), "max_spikes": 10**7, "duration": 600.0, "settle": 590.0},
+        "linear": {
+            "leak": 0.0,
+            "bias": torch.full((outputs,), 4.0),
+            "max_spikes": 10**7,
+            "duration": 600.0,
+            "settle": 590.0,
+        },
     }[kind]
     layer, x = random_layer(neurons, outputs, jump=0.02, **options), torch.randn(8, 4, dtype=torch.float64)
     exact = layer.optimum(x)
@@ -117,7 +123,9 @@ def test_a_coarse_step_does_not_saturate():
 
 @pytest.mark.parametrize(("leak", "spread"), [(2.0, 0.3), (0.0, 0.3 * math.sqrt(4))])
 def test_noise_has_the_stated_size(leak, spread):
-    layer = cs.ConvexSNN.from_weights(torch.zeros(50, 1), torch.ones(50, 1), torch.full((50,), 99.0), leak=leak, noise=0.3, dt=0.01)
+    layer = cs.ConvexSNN.from_weights(
+        torch.zeros(50, 1), torch.ones(50, 1), torch.full((50,), 99.0), leak=leak, noise=0.3, dt=0.01
+    )
     voltage = layer.simulate(torch.zeros(400, 100, 1), record=["voltage"]).voltage[-1].detach()
     assert voltage.std().item() == pytest.approx(spread, rel=0.04)
     assert (torch.corrcoef(voltage.T) - torch.eye(50)).abs().max() < 0.5
@@ -153,7 +161,11 @@ def test_a_hundred_thousand_neurons_need_no_square_matrix():
 
 
 def test_from_weights_copies_exactly_and_leaves_the_generator_alone():
-    F, G, T = torch.randn(5, 2).double(), 3 * torch.rand(5, 3).double().round() + torch.eye(5, 3), torch.randn(5).double()
+    F, G, T = (
+        torch.randn(5, 2).double(),
+        3 * torch.rand(5, 3).double().round() + torch.eye(5, 3),
+        torch.randn(5).double(),
+    )
     G[:, 0] += 0.01
     before = torch.get_rng_state()
     layer = cs.ConvexSNN.from_weights(F, G.numpy(), T.tolist(), bias=[1, 2, 3], jump=0.2)

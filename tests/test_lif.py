@@ -69,9 +69,16 @@ def test_every_gradient_matches_the_reference(backend, reset, decay, detach, til
 def test_random_layers_match_the_reference(seed):
     torch.manual_seed(seed)
     torch.set_num_threads(2)
-    N, batch, dtype = int(torch.randint(1, 150, ())), int(torch.randint(1, 14, ())), [torch.float32, torch.float64][seed % 2]
+    N, batch, dtype = (
+        int(torch.randint(1, 150, ())),
+        int(torch.randint(1, 14, ())),
+        [torch.float32, torch.float64][seed % 2],
+    )
     options = {"recurrent": seed != 3, "threshold": [1.0, -0.5][seed > 6], "decay": [0.9, 0.9j][seed == 5]}
-    layer, x = cs.LIF(4, N, surrogate=SURROGATES[seed % 5], dtype=dtype, **options), torch.randn(30, batch, 4, dtype=dtype)
+    layer, x = (
+        cs.LIF(4, N, surrogate=SURROGATES[seed % 5], dtype=dtype, **options),
+        torch.randn(30, batch, 4, dtype=dtype),
+    )
     assert_all_close(in_two_calls(layer, x, "numba"), in_two_calls(layer, x, "reference"), [1e-4, 1e-8][seed % 2])
 
 

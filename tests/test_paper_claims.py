@@ -43,7 +43,8 @@ def test_silencing_a_neuron_changes_only_its_own_region():
     centres, x = torch.linspace(-2, 2, 5), torch.linspace(-2.4, 2.4, 48)[:, None]
     layer = cs.networks.maxout(2 * centres[:, None], centres**2 - 1)  # tangents of x² + 1
     intact, lesioned = (
-        layer.simulate(x.expand(2000, -1, -1), silenced=torch.arange(5) == lost).readout[1000:].mean(0) for lost in (-1, 3)
+        layer.simulate(x.expand(2000, -1, -1), silenced=torch.arange(5) == lost).readout[1000:].mean(0)
+        for lost in (-1, 3)
     )
     inside = cs.analysis.active_set(layer, x)[:, 3]
     assert torch.equal(inside, (x[:, 0] - 1).abs() < 0.5)

@@ -42,7 +42,9 @@ def firing_rates(run: Run | Tensor, dt: float, *, during: Tensor | None = None) 
     if not during.any():
         raise ValueError("firing_rates needs at least one step, but the run or during has none")
     _, item, neuron = events[during[events[:, 0]]].T
-    return torch.bincount(item * neurons + neuron, minlength=batch * neurons).reshape(batch, neurons) / (during.sum() * dt)
+    return torch.bincount(item * neurons + neuron, minlength=batch * neurons).reshape(batch, neurons) / (
+        during.sum() * dt
+    )
 
 
 def interspike_cv(run: Run | Tensor, *, during: Tensor | None = None, min_intervals: int = 3) -> Tensor:

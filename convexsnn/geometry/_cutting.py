@@ -47,9 +47,7 @@ def _clip(pool: Array, start: int, count: int, free: int, a: float, b: float, c:
 
 
 @kernel
-def cut(
-    vertices: Array, ends: Array, lines: Array, first_label: int, most: int
-) -> tuple[Array, Array, Array, Array]:
+def cut(vertices: Array, ends: Array, lines: Array, first_label: int, most: int) -> tuple[Array, Array, Array, Array]:
     """Cut each polygon r by all of ``lines[r]``, whose rows (a, b, c) mean ``ax + by + c > 0``.
 
     Args:
@@ -106,7 +104,13 @@ def cut(
             if depth == 0 or made > most:
                 break
             depth -= 1
-            start, count, line, above, branch = stack[depth, 0], stack[depth, 1], stack[depth, 2] + 1, stack[depth, 3], 0
+            start, count, line, above, branch = (
+                stack[depth, 0],
+                stack[depth, 1],
+                stack[depth, 2] + 1,
+                stack[depth, 3],
+                0,
+            )
             side[line - 1] = False
         if made > most:
             break
@@ -124,7 +128,11 @@ def envelope(planes: Array) -> tuple[Array, Array, Array]:
         for i in range(4):
             pool[i, 0], pool[i, 1], pool[i, 2] = i in (1, 2), i >= 2, -1
         for other in range(n):
-            a, b, c = planes[own, 0] - planes[other, 0], planes[own, 1] - planes[other, 1], planes[own, 2] - planes[other, 2]
+            a, b, c = (
+                planes[own, 0] - planes[other, 0],
+                planes[own, 1] - planes[other, 1],
+                planes[own, 2] - planes[other, 2],
+            )
             length, low, high = math.sqrt(a * a + b * b), np.inf, -np.inf
             for i in range(start, start + count):
                 value = a * pool[i, 0] + b * pool[i, 1] + c

@@ -53,7 +53,9 @@ class Partition(Tiling):
         sizes: the number of neurons in each layer.
     """
 
-    def __init__(self, vertices: Array, ends: Array, box: Tensor, tree: _Tree, spikes: Tensor, sizes: list[int]) -> None:
+    def __init__(
+        self, vertices: Array, ends: Array, box: Tensor, tree: _Tree, spikes: Tensor, sizes: list[int]
+    ) -> None:
         super().__init__(vertices, ends, box)
         self._tree, self.spikes, self.sizes = tree, spikes, sizes
 
@@ -80,7 +82,9 @@ class _Layer:
         delayed = [] if layer.delay_weight is None else layer.delay_weight.unbind(0)
         weights = torch.stack([layer.input_weight, *delayed]).cpu().double()
         self.from_spikes, self.drive = weights[..., :spiking_inputs].numpy(), np.zeros((len(x), layer.num_neurons, 3))
-        for delay, weight in enumerate(weights[: len(x), :, spiking_inputs:] if weights.shape[2] > spiking_inputs else ()):
+        for delay, weight in enumerate(
+            weights[: len(x), :, spiking_inputs:] if weights.shape[2] > spiking_inputs else ()
+        ):
             self.drive[delay:] += (weight @ x[: len(x) - delay]).numpy()
         if layer.bias is not None:
             self.drive[..., 2] += layer.bias.cpu().double().numpy()
@@ -130,7 +134,9 @@ def partition(
         max_regions: past this many, stop with a ``ValueError``.
     """
     if not isinstance(net, (LIF, LIFNetwork)):
-        raise ValueError(f"net must be a LIF or a LIFNetwork, got {type(net).__name__}; for a ConvexSNN use convex_regions")
+        raise ValueError(
+            f"net must be a LIF or a LIFNetwork, got {type(net).__name__}; for a ConvexSNN use convex_regions"
+        )
     _checks.count("max_regions", max_regions)
     box, x = unit_slice(float64("projection", projection, "time", net.in_features, 2), bounds, offset)
     modules = [net] if isinstance(net, LIF) else list(net.layers)

@@ -29,7 +29,9 @@ def slice_through(first: Any, second: Any, third: Any, *, margin: float = 0.5) -
     """
     _checks.number("margin", margin)
     shape = _checks.as_tensor("first", first).shape
-    points = torch.stack([float64(name, x, *shape) for name, x in (("first", first), ("second", second), ("third", third))])
+    points = torch.stack(
+        [float64(name, x, *shape) for name, x in (("first", first), ("second", second), ("third", third))]
+    )
     axes, triangle = torch.linalg.qr((points[1:] - points[0]).reshape(2, -1).T)
     if len(triangle) < 2 or triangle.diagonal().abs().min() <= 1e-12 * triangle.abs().max():
         raise ValueError("first, second and third lie on one line, so they span no plane")

@@ -71,7 +71,9 @@ def _lif_backward(
 
 
 @_lif_backward.register_fake
-def _(g_spikes: Tensor, g_last: Tensor, voltages: Tensor, spikes: Tensor, tensors: list[Tensor], *_: Any) -> list[Tensor]:
+def _(
+    g_spikes: Tensor, g_last: Tensor, voltages: Tensor, spikes: Tensor, tensors: list[Tensor], *_: Any
+) -> list[Tensor]:
     return [value.new_empty(value.shape) for value in (spikes, *tensors[1:])]
 
 

@@ -137,7 +137,9 @@ class ConvexSNN(nn.Module):
             bias: b, ``(M,)``. It is trained if it is given.
             options: as for the constructor. ``inhibitory`` follows the signs of G by default.
         """
-        weights, place = _checks.weights({"F": F, "G": G, "T": T, "decoder": decoder, "bias": bias}, options, required=3)
+        weights, place = _checks.weights(
+            {"F": F, "G": G, "T": T, "decoder": decoder, "bias": bias}, options, required=3
+        )
         F, G = weights["F"], weights["G"]
         _checks.shape("F", F, "N", "K")
         _checks.shape("G", G, len(F), "M")
@@ -150,7 +152,9 @@ class ConvexSNN(nn.Module):
         if options.setdefault("inhibitory", not signed) and signed:
             raise ValueError("inhibitory=True needs G ≥ 0, but G has negative entries")
         # Built on the meta device, so that it draws nothing from torch's generator.
-        layer = cls(F.shape[1], G.shape[1], len(F), bias=bias is not None, device="meta", dtype=place["dtype"], **options)
+        layer = cls(
+            F.shape[1], G.shape[1], len(F), bias=bias is not None, device="meta", dtype=place["dtype"], **options
+        )
         state = {
             "forward_weight": F,
             "raw_encoder": G,
@@ -215,7 +219,9 @@ class ConvexSNN(nn.Module):
         with torch.autocast(x.device.type, enabled=False):
             net = self._network(dtype, silenced)
             start = self._start(net, batch, state)
-            inp = stepping.Input(net.bias.new_zeros(batch, self.num_neurons), x.to(dtype), self.forward_weight.to(dtype))
+            inp = stepping.Input(
+                net.bias.new_zeros(batch, self.num_neurons), x.to(dtype), self.forward_weight.to(dtype)
+            )
             wanted = Record(True, *(name in names for name in _RECORDS))
             dyn = self._dynamics(steps * self.dt)
             _, _, y, *kept, last = stepping.steps(inp, net, start, dyn, 0, wanted, self.surrogate, self.backend)
@@ -307,7 +313,9 @@ class ConvexSNN(nn.Module):
             raise ValueError(f"state must be the state of an earlier run, got {type(state).__name__}")
         _checks.shape("state.readout", state.readout, batch, self.out_features)
         _checks.shape("state.inhibition", state.inhibition, batch, self.num_neurons)
-        _checks.shape("state.pending (one row a step of delay)", state.pending, batch, self._delay_steps(), self.num_neurons)
+        _checks.shape(
+            "state.pending (one row a step of delay)", state.pending, batch, self._delay_steps(), self.num_neurons
+        )
         _checks.shape("state.noise_key", state.noise_key, batch)
         y, z, pending = (value.to(net.bias) for value in state[:3])
         return State(y, z, pending, state.noise_key.to(y.device, torch.int64))

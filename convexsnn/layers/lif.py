@@ -27,7 +27,11 @@ class LIFState(NamedTuple):
 
 def _per_neuron(name: str, value: Any, neurons: int) -> Tensor:
     try:
-        values = value.detach().cpu() if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.complex128, device="cpu")
+        values = (
+            value.detach().cpu()
+            if isinstance(value, Tensor)
+            else torch.tensor(value, dtype=torch.complex128, device="cpu")
+        )
     except (TypeError, ValueError, RuntimeError):
         raise ValueError(f"{name} must be a number or one for each neuron, got {value!r}") from None
     if values.dim():
@@ -91,7 +95,9 @@ class LIF(nn.Module):
         self.surrogate = ArcTan() if surrogate is None else surrogate
         self._check_options()
         decays, thresholds = _per_neuron("decay", decay, num_neurons), _per_neuron("threshold", threshold, num_neurons)
-        turns = bool(decays.imag.any()) or isinstance(decay, complex) or (isinstance(decay, Tensor) and decay.is_complex())
+        turns = (
+            bool(decays.imag.any()) or isinstance(decay, complex) or (isinstance(decay, Tensor) and decay.is_complex())
+        )
         if (decays.abs() > 1 + 1e-7).any() or (not turns and (decays.real < 0).any()):
             raise ValueError(f"decay must lie between 0 and 1, or be complex with |decay| ≤ 1; got {decay}")
         if thresholds.imag.any():
@@ -105,7 +111,11 @@ class LIF(nn.Module):
         self.register_parameter("recurrent_weight", weights(recurrent, num_neurons, num_neurons))
         self.register_parameter("bias", weights(bias, num_neurons))
         # |λ| and its angle are stored as real tensors, since Module.to would drop an imaginary part.
-        constants = {"raw_decay": decays.abs(), "phase": decays.angle() if turns else None, "threshold": thresholds.real}
+        constants = {
+            "raw_decay": decays.abs(),
+            "phase": decays.angle() if turns else None,
+            "threshold": thresholds.real,
+        }
         for name, value in constants.items():
             value = None if value is None else value.to(self.input_weight, copy=True).contiguous()
             if value is not None and (learn_threshold if name == "threshold" else learn_decay):
@@ -125,7 +135,9 @@ class LIF(nn.Module):
             self.recurrent_weight.normal_(0, 0.3 / math.sqrt(self.num_neurons))
 
     @classmethod
-    def from_weights(cls, input_weight: Any, recurrent_weight: Any = None, *, delay_weight: Any = None, **options: Any) -> "LIF":
+    def from_weights(
+        cls, input_weight: Any, recurrent_weight: Any = None, *, delay_weight: Any = None, **options: Any
+    ) -> "LIF":
         """A layer with copies of W_0 ``(N, K)``, W_r ``(N, N)`` and W_1… ``(delays, N, K)``, in their dtype."""
         given = {"input_weight": input_weight, "recurrent_weight": recurrent_weight, "delay_weight": delay_weight}
         weights, place = _checks.weights(given, options, required=1)
@@ -159,7 +171,10 @@ class LIF(nn.Module):
         _checks.real_input("x", x, self.in_features, self.input_weight.device)
         if x.dim() < 2:
             raise ValueError(f"x must have shape (time, batch, {self.in_features}), got {tuple(x.shape)}")
-        dtype, result = _checks.working_dtype(x, self.input_weight), torch.promote_types(x.dtype, self.input_weight.dtype)
+        dtype, result = (
+            _checks.working_dtype(x, self.input_weight),
+            torch.promote_types(x.dtype, self.input_weight.dtype),
+        )
         steps, batch, N = x.shape[0], x.shape[1:-1], self.num_neurons
         with torch.autocast(x.device.type, enabled=False):
             x = x.to(dtype)
@@ -172,10 +187,14 @@ class LIF(nn.Module):
                 spikes, u = lif(tensors, self.reset == "hard", bool(self.detach_reset), self.surrogate, self.backend)
                 s = spikes[-1].clone()
             voltage = u[:, 0] if self.phase is None else torch.complex(u[:, 0], u[:, 1])
-        return spikes.reshape(steps, *batch, N).to(result), LIFState(voltage.reshape(*batch, N), s.reshape(*batch, N), inputs)
+        return spikes.reshape(steps, *batch, N).to(result), LIFState(
+            voltage.reshape(*batch, N), s.reshape(*batch, N), inputs
+        )
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in ("in_features", "num_neurons", "reset", "recurrent", "delays"))
+        return ", ".join(
+            f"{name}={getattr(self, name)!r}" for name in ("in_features", "num_neurons", "reset", "recurrent", "delays")
+        )
 
     def _check_options(self) -> None:
         _checks.choice("reset", self.reset, ("hard", "soft"))
@@ -192,7 +211,9 @@ class LIF(nn.Module):
 
     def _current(self, x: Tensor, earlier: Tensor) -> tuple[Tensor, Tensor]:
         """The input current of each step, and the inputs that the next call needs."""
-        current = nn.functional.linear(x, self.input_weight.to(x.dtype), None if self.bias is None else self.bias.to(x.dtype))
+        current = nn.functional.linear(
+            x, self.input_weight.to(x.dtype), None if self.bias is None else self.bias.to(x.dtype)
+        )
         if self.delay_weight is None:
             return current, earlier
         steps, x = x.shape[0], torch.cat([earlier, x])

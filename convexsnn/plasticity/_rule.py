@@ -66,7 +66,9 @@ class LocalRule:
         if set(state) != {"steps", *self._memory}:
             raise ValueError(f"state has the keys {sorted(state)}, so it comes from another rule or variant")
         for name, mine in self._memory.items():
-            _checks.shape(f"state[{name!r}]", state[name], "any" if name in self._growing else len(mine), *mine.shape[1:])
+            _checks.shape(
+                f"state[{name!r}]", state[name], "any" if name in self._growing else len(mine), *mine.shape[1:]
+            )
         self.steps = int(state["steps"])
         self._memory = {name: state[name].to(mine, copy=True) for name, mine in self._memory.items()}
 

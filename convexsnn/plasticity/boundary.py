@@ -52,7 +52,9 @@ class BoundaryRule(LocalRule):
         if variant == "balanced":
             # sums holds, over each neuron's samples, those of 1, e, |x|², x and e x; then the sample count.
             shapes = {"sums": (N, 2 * K + 4), "mean": (N, K), "variance": (N,), "seen": (N,), "idle": (N,)}  # type: ignore[dict-item]
-        super().__init__({name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}, ("samples",))
+        super().__init__(
+            {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}, ("samples",)
+        )
 
     @torch.no_grad()
     def observe(self, x: Tensor, target: Tensor) -> Tensor:
@@ -77,7 +79,9 @@ class BoundaryRule(LocalRule):
         fired = (rates > 0).to(wide).T
         error = fired * (F @ x.T - T[:, None] - G @ target.T - layer.spike_cost * filtered.T)
         scalars = torch.stack([fired.sum(1), error.sum(1), fired @ x.square().sum(1)], dim=1)
-        memory["sums"] = memory["sums"] + torch.cat([scalars, fired @ x, error @ x, torch.full_like(T, len(x))[:, None]], 1)
+        memory["sums"] = memory["sums"] + torch.cat(
+            [scalars, fired @ x, error @ x, torch.full_like(T, len(x))[:, None]], 1
+        )
         return y
 
     def _apply(self) -> bool:

@@ -54,7 +54,9 @@ class STDP(LocalRule):
             _checks.choice("weights, for this layer,", name, present)
         self.layer, self.lr, self.bounds = layer, lr, bounds
         self.potentiation, self.depression, self.tau_pre, self.tau_post = potentiation, depression, tau_pre, tau_post
-        self._names = [f"{name}_weight" for name in weights] + ["delay_weight"] * ("input" in weights and layer.delays > 0)
+        self._names = [f"{name}_weight" for name in weights] + ["delay_weight"] * (
+            "input" in weights and layer.delays > 0
+        )
         shapes = {"sequences": (1,), **{name: getattr(layer, name).shape for name in self._names}}
         super().__init__({name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()})
 
@@ -81,7 +83,9 @@ class STDP(LocalRule):
         if "delay_weight" in memory:
             before = x.new_zeros(delays, *x.shape[1:]) if state is None else state.inputs.reshape(delays, *x.shape[1:])
             line = torch.cat([before.to(x), x])
-            changes["delay_weight"] = torch.stack([change(line[delays - d :][: len(x)], True) for d in range(1, delays + 1)])
+            changes["delay_weight"] = torch.stack(
+                [change(line[delays - d :][: len(x)], True) for d in range(1, delays + 1)]
+            )
         memory.update({name: memory[name] + value for name, value in changes.items()})
         return spikes, last
 
@@ -91,7 +95,10 @@ class STDP(LocalRule):
         if sums["sequences"] == 0:
             return False
         memory.update({name: torch.zeros_like(value) for name, value in sums.items()})
-        rate, weights = value_at("lr", self.lr, self.steps) / sums["sequences"], {name: getattr(self.layer, name) for name in self._names}
+        rate, weights = (
+            value_at("lr", self.lr, self.steps) / sums["sequences"],
+            {name: getattr(self.layer, name) for name in self._names},
+        )
         assign(*((weight, (weight + rate * sums[name]).clamp(*self.bounds)) for name, weight in weights.items()))
         return True
 

@@ -25,12 +25,20 @@ def raster(ax: Axes, run: Run | Tensor, dt: float | None = None, *, item: int = 
     step, _, neuron = numpy(events[events[:, 1] == item]).T
     look = {"linestyle": "", "marker": "|", "color": "k", "markersize": min(max(150 / neurons, 2), 10), **style}
     ax.plot(step * (dt or 1), neuron, **look)
-    ax.set(xlim=(0, max(steps, 1) * (dt or 1)), ylim=(-1, neurons), xlabel="time (s)" if dt else "step", ylabel="neuron")
+    ax.set(
+        xlim=(0, max(steps, 1) * (dt or 1)), ylim=(-1, neurons), xlabel="time (s)" if dt else "step", ylabel="neuron"
+    )
     return ax
 
 
 def traces(
-    ax: Axes, values: Any, dt: float | None = None, *, labels: Sequence[str] | None = None, spacing: float = 0.0, **style: Any
+    ax: Axes,
+    values: Any,
+    dt: float | None = None,
+    *,
+    labels: Sequence[str] | None = None,
+    spacing: float = 0.0,
+    **style: Any,
 ) -> Axes:
     """A line for each column of ``values``, ``(time,)`` or ``(time, n)``, each ``spacing`` above the last."""
     values = numpy(values)

@@ -34,7 +34,9 @@ def partition(
     else:
         _checks.choice("color", color, ("region", "spikes", "class"))
         counts = part.spikes[..., -part.sizes[-1] :].sum(1)
-        classes = np.arange(len(part)) if color != "class" else counts.argmax(1) if counts.shape[1] > 1 else counts[:, 0] > 0
+        classes = (
+            np.arange(len(part)) if color != "class" else counts.argmax(1) if counts.shape[1] > 1 else counts[:, 0] > 0
+        )
     if isinstance(part, Partition) and isinstance(color, str) and color == "spikes":
         polygons.set_array(numpy(part.spikes.sum((1, 2))))
         ax.figure.colorbar(polygons, ax=ax, label="spikes")

@@ -12,7 +12,9 @@ from convexsnn.plot._style import Bounds, colours, grid, numpy
 
 
 @torch.no_grad()
-def feasible_set(ax: Axes, layer: ConvexSNN, x: Tensor, run: Run | None = None, *, bounds: Bounds | None = None) -> Axes:
+def feasible_set(
+    ax: Axes, layer: ConvexSNN, x: Tensor, run: Run | None = None, *, bounds: Bounds | None = None
+) -> Axes:
     """Shade what each neuron forbids, over the objective's contours, with the readout bouncing in the rest.
 
     Args:

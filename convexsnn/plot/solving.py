@@ -28,7 +28,9 @@ def solver_raster(ax: Axes, solution: Solution, *, item: int = 0) -> Axes:
 def convergence(ax: Axes, solution: Solution, *, item: int = 0) -> Axes:
     """The residual of the spikes alone after each stage of a recorded solve, and that of the answer."""
     recording = _recording(solution, item)
-    ax.plot(numpy(recording.steps[:, item]), numpy(recording.residual[:, item]).clip(min=1e-17), "o-", label="spikes alone")
+    ax.plot(
+        numpy(recording.steps[:, item]), numpy(recording.residual[:, item]).clip(min=1e-17), "o-", label="spikes alone"
+    )
     steps, residual = solution.steps.flatten()[item], solution.residual.flatten()[item]
     ax.plot(int(steps), max(float(residual), 1e-17), "*", color="crimson", markersize=12, label="answer")
     ax.set(xlabel="steps", ylabel="relative residual", yscale="log")

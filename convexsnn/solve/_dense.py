@@ -57,7 +57,9 @@ class DenseWiring:
         rates, fired, failed, events = (torch.cat(values) for values in zip(*parts, strict=True))
         return Firing(rates.reshape(shape), fired, failed, events)
 
-    def _fire(self, index: Tensor, margin: Tensor, spiking: Tensor, cost: float, budget: int, room: int, backend: str) -> Firing:
+    def _fire(
+        self, index: Tensor, margin: Tensor, spiking: Tensor, cost: float, budget: int, room: int, backend: str
+    ) -> Firing:
         """Simulate the neurons ``index``. Neuron n + i is the negative one of entry i."""
         rates, n = torch.zeros_like(margin), len(self.rows)
         if not len(index):
@@ -71,7 +73,11 @@ class DenseWiring:
         unread = matrix.new_zeros(len(index), 1)
         net, dyn = Network(unread, unread.T, unread[:, 0], unread[0]), Dynamics(1.0, 0.0, 0.0, 0.0, budget)
         speed = torch.addmm(margin, spiking, matrix) if spiking.any() else margin
-        run = backends.load(backend, margin.device, "convex").events(margin, speed, net, dyn, _SETTLE, _DURATION, matrix, room)
+        run = backends.load(backend, margin.device, "convex").events(
+            margin, speed, net, dyn, _SETTLE, _DURATION, matrix, room
+        )
         events = logged(run.log, run.fired)
         events[:, 0], events[:, 2] = events[:, 0] / _DURATION, index[events[:, 2].long()]
-        return Firing(rates.index_copy_(1, index, run.counts / (_DURATION - _SETTLE)), run.fired, run.status > 0, events)
+        return Firing(
+            rates.index_copy_(1, index, run.counts / (_DURATION - _SETTLE)), run.fired, run.status > 0, events
+        )

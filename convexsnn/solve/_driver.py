@@ -113,7 +113,18 @@ def solve(problem: Problem, batch: tuple[int, ...], dtype: torch.dtype, options:
     recording = Recording(torch.cat(events), curves[0].long(), curves[1], curves[2]) if record else None
     x, dual, objective, residual, _ = map(shaped, best)
     message = _message(status, best.residual, steps >= budget, tol, budget)
-    return Solution(x, objective, dual, residual, shaped(status), message, shaped(raw.x), shaped(raw.objective), shaped(steps), recording)
+    return Solution(
+        x,
+        objective,
+        dual,
+        residual,
+        shaped(status),
+        message,
+        shaped(raw.x),
+        shaped(raw.objective),
+        shaped(steps),
+        recording,
+    )
 
 
 def _message(status: Tensor, residual: Tensor, spent: Tensor, tol: float, budget: int) -> str:

@@ -34,7 +34,9 @@ def convert(*, unbounded: tuple[str, ...] = (), **given: Any) -> tuple[list[Tens
     if len(devices) > 1:
         raise ValueError(f"{', '.join(given)} must be on one device, got {sorted(map(str, devices))}")
     tensors = {name: _checks.as_tensor(name, value) for name, value in given.items()}
-    dtype = _checks.working_dtype(*(value for name, value in tensors.items() if not isinstance(given[name], (int, float))))
+    dtype = _checks.working_dtype(
+        *(value for name, value in tensors.items() if not isinstance(given[name], (int, float)))
+    )
     for name, value in tensors.items():
         if name not in unbounded:
             _checks.finite(**{name: value})

@@ -62,7 +62,9 @@ class Program:
         active, x, y = (y != 0) | fixed, x.clone(), y.clone()
         for part in torch.arange(len(x), device=x.device).split(max(1, 2**25 // sum(self.A.shape) ** 2)):
             for _ in range(3):  # a neuron whose multiplier comes out with the wrong sign only grazed its bound
-                x[part], y[part] = self._on_face(items[part], x[part], y[part] * active[part], active[part], bound[part])
+                x[part], y[part] = self._on_face(
+                    items[part], x[part], y[part] * active[part], active[part], bound[part]
+                )
                 wrong = (y * sign < 0) & ~fixed
                 active, part = active & ~wrong, part[wrong[part].any(1)]
                 if not len(part):
@@ -94,7 +96,9 @@ class Program:
         y[rows] = _without_range(basis, y[rows])
         y = y * (y.abs() > 1e-10 * largest(y)) / self.lengths
         terms = y * self.bound(item, y)
-        return bool((largest(y @ self.A) <= 1e-10 * largest(y * self.lengths)) & (terms.sum() < -1e-9 * terms.abs().sum()))
+        return bool(
+            (largest(y @ self.A) <= 1e-10 * largest(y * self.lengths)) & (terms.sum() < -1e-9 * terms.abs().sum())
+        )
 
     def proves_ray(self, item: Tensor, step: Tensor, y: Tensor) -> bool:
         """Whether ``step``, kept on the walls that fired, goes downhill for ever without meeting another."""
@@ -110,5 +114,5 @@ class Program:
 
 def _without_range(matrix: Tensor, vector: Tensor) -> Tensor:
     U, S, _ = torch.linalg.svd(matrix, full_matrices=False)
-    U = U[:, S > 1e-12 * largest(S)]
+    U = U[:, 1e-12 * largest(S) < S]
     return vector - U @ (U.T @ vector)

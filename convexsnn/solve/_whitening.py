@@ -13,7 +13,9 @@ def column_scales(P: Tensor, A: Tensor) -> Tensor:
     scales = P.new_ones(len(P))
     for _ in range(10):
         curvature, rows = (P * scales * scales[:, None]).abs(), (A * scales).abs()
-        columns = torch.maximum(largest(curvature) / nonzero(curvature.max()), largest((rows / nonzero(largest(rows))[:, None]).T))
+        columns = torch.maximum(
+            largest(curvature) / nonzero(curvature.max()), largest((rows / nonzero(largest(rows))[:, None]).T)
+        )
         scales = scales / nonzero(columns).sqrt()
     return scales
 
@@ -28,13 +30,15 @@ class Whitening:
     def __init__(self, program: Program, metric: Tensor) -> None:
         scale = metric.diagonal().rsqrt()
         factor = torch.linalg.cholesky(metric * scale * scale[:, None])
-        self.basis = scale[:, None] * torch.linalg.solve_triangular(factor.T, torch.eye(len(factor)).to(factor), upper=True)
+        self.basis = scale[:, None] * torch.linalg.solve_triangular(
+            factor.T, torch.eye(len(factor)).to(factor), upper=True
+        )
         rows = program.A @ self.basis
         self.lengths = nonzero(rows.norm(dim=1))
         rows, lower, upper = rows / self.lengths[:, None], program.lower / self.lengths, program.upper / self.lengths
         self.fixed = fixed = ((lower == upper) & lower.isfinite()).all(0)
         U, S, Vh = torch.linalg.svd(rows[fixed], full_matrices=False)
-        rank = S > 1e-11 * largest(S)
+        rank = 1e-11 * largest(S) < S
         U, S, Vh = U[:, rank], S[rank], Vh[rank]
         self.mixing, levels = U / S, lower[:, fixed] @ U / S
         self.shared = rows[~fixed] @ Vh.T

@@ -46,7 +46,9 @@ def _simulate(
     t, rows, charge = 0, rows.contiguous(), charge.contiguous()
     while t < steps:  # in pieces, so that Ctrl-C is seen
         piece = min((recorded if t < recorded else steps) - t, max(1, int(5e8 / n**2)))
-        kernels.chou(u, charge, rows, float(threshold), _RULES.index(rule), piece, key + t, counts, fired, raster[t : t + piece])
+        kernels.chou(
+            u, charge, rows, float(threshold), _RULES.index(rule), piece, key + t, counts, fired, raster[t : t + piece]
+        )
         t += piece
     return u, counts, fired, raster
 
@@ -75,9 +77,13 @@ def chou_network(
     if not _checks.all_finite(u):
         raise RunawayError("The potentials overflowed: rescale C and current.")
     if steps >= 100 and (counts.abs() > 0.95 * steps).any():
-        warnings.warn("A neuron fired on nearly every step: lower dt, or raise strength.", SaturationWarning, stacklevel=2)
+        warnings.warn(
+            "A neuron fired on nearly every step: lower dt, or raise strength.", SaturationWarning, stacklevel=2
+        )
     x, u = (value.reshape(current.shape).to(dtype) for value in (counts * (strength / (steps * dt)), u))
-    return ChouRun(x, u, steps, fired.reshape(batch), raster.reshape(steps, *current.shape) if record else None, dt, strength)
+    return ChouRun(
+        x, u, steps, fired.reshape(batch), raster.reshape(steps, *current.shape) if record else None, dt, strength
+    )
 
 
 class Theorem(NamedTuple):
@@ -105,7 +111,7 @@ def least_squares_theorem(A: Any, b: Any) -> Theorem:
     """The settings and the bound of the least-squares theorem. ``b_A`` is b projected on the range of A."""
     A, b = _single_system(A, b)
     U, S, _ = torch.linalg.svd(A, full_matrices=False)
-    rank = S > max(A.shape) * 1e-15 * S[0]
+    rank = max(A.shape) * 1e-15 * S[0] < S
     if not rank.any():
         raise ValueError("A must not be zero")
     high, low, n = float(S[0]), float(S[rank][-1]), A.shape[1]

@@ -29,7 +29,9 @@ class _Filters:
         norms = nonzero(self.atoms.norm(dim=1))
         self.scale, self.wiring = norms.repeat(math.prod(self.sites)), self
         unit = (filters / norms[:, None, None, None]).float()
-        self.reach = [min((patch - 1) // stride, sites - 1) for patch, sites in zip(self.patch, self.sites, strict=True)]
+        self.reach = [
+            min((patch - 1) // stride, sites - 1) for patch, sites in zip(self.patch, self.sites, strict=True)
+        ]
         overlaps = functional.conv2d(unit, unit, stride=stride, padding=[stride * reach for reach in self.reach])
         self.table = overlaps.permute(2, 3, 0, 1).contiguous()
 
@@ -74,8 +76,12 @@ class _Filters:
         rest, fired = by_site(rest), margin.new_zeros(items, dtype=torch.int64)
         counts, log = torch.zeros_like(rest), self.atoms.new_zeros(items, room, 2)
         bordered = functional.pad(by_site(margin), (0, 0, reach_x, reach_x, reach_y, reach_y)).contiguous()
-        backends.load(backend, margin.device, "solvers").local(bordered, rest, table, _DECAY, _SETTLE, _STEPS, budget, counts, fired, log)
-        rates = counts.unflatten(3, (sides, atoms)).permute(0, 3, 1, 2, 4).flatten(2) / ((1 - _DECAY) * (_STEPS - _SETTLE))
+        backends.load(backend, margin.device, "solvers").local(
+            bordered, rest, table, _DECAY, _SETTLE, _STEPS, budget, counts, fired, log
+        )
+        rates = counts.unflatten(3, (sides, atoms)).permute(0, 3, 1, 2, 4).flatten(2) / (
+            (1 - _DECAY) * (_STEPS - _SETTLE)
+        )
         events = logged(log, fired)
         events[:, 0] /= _STEPS
         return Firing(rates, fired, fired > budget, events)
@@ -105,7 +111,9 @@ def conv_lasso(
         wanted = "(*, H, W)" if axes == 2 else f"(*, {filters.shape[1]}, H, W)"
         raise ValueError(f"image must have shape {wanted} to match the filters' channels, got {tuple(image.shape)}")
     if not filters.numel() or filters.shape[2] > image.shape[-2] or filters.shape[3] > image.shape[-1]:
-        raise ValueError(f"filters of shape {tuple(filters.shape)} do not fit in an image of shape {tuple(image.shape)}")
+        raise ValueError(
+            f"filters of shape {tuple(filters.shape)} do not fit in an image of shape {tuple(image.shape)}"
+        )
     dictionary = _Filters(filters, (image.shape[-2], image.shape[-1]), stride)
     problem = _Lasso(dictionary, image.reshape(-1, math.prod(image.shape[-axes:])), l1, 0.0, positive)
     problem.default_steps = int(3e10 / (dictionary.table[:, :, 0].numel() + 1000)) + 2000 * math.prod(dictionary.sites)

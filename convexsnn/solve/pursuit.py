@@ -25,7 +25,7 @@ class _Pursuit(RateProblem):
         self.mixing, atoms = None, A / self.lengths[:, None]
         if len(A) * A.numel() <= _WHITEN:
             U, S, Vh = torch.linalg.svd(atoms, full_matrices=False)
-            rank = S > 1e-13 * S[0]
+            rank = 1e-13 * S[0] < S
             self.mixing, atoms = U[:, rank] / S[rank], Vh[rank] * A.any(0)
         self.scale = nonzero(atoms.norm(dim=0))
         self.dense = DenseWiring((atoms / self.scale).T.contiguous())

@@ -29,9 +29,15 @@ class _Quadratic(RateProblem):
         self.top, self.weight = float(spectrum[-1]), torch.ones_like(program.natural)[:, None]
         self.proximity = 0.0 if spectrum[0] > 1e-7 * self.top else 0.03 * self.top or 1.0
         if self.top == 0:  # a linear objective has no size of its own: a first step goes about as far as the bounds
-            bounds = torch.cat([program.lower, program.upper], 1).abs() / nonzero(largest(program.A * self.columns)).repeat(2)
-            bounds = torch.nn.functional.pad(torch.where(bounds > 0, bounds.nan_to_num(posinf=torch.nan), torch.nan), (0, 1), value=torch.nan)
-            self.weight = (bounds.nanmedian(1).values.nan_to_num(1) / nonzero(largest(program.q * self.columns)))[:, None]
+            bounds = torch.cat([program.lower, program.upper], 1).abs() / nonzero(
+                largest(program.A * self.columns)
+            ).repeat(2)
+            bounds = torch.nn.functional.pad(
+                torch.where(bounds > 0, bounds.nan_to_num(posinf=torch.nan), torch.nan), (0, 1), value=torch.nan
+            )
+            self.weight = (bounds.nanmedian(1).values.nan_to_num(1) / nonzero(largest(program.q * self.columns)))[
+                :, None
+            ]
         self.everything, self.moves = torch.arange(len(x), device=x.device), 0
         self.on_ray = torch.zeros_like(self.everything, dtype=torch.bool)
         super().__init__(*self._build())
@@ -101,7 +107,9 @@ def _checked_curvature(P: Tensor, dtype: torch.dtype) -> Tensor:
         raise ValueError("P must be symmetric: give both triangles, or (P + Pᵀ) / 2")
     values, vectors = torch.linalg.eigh((P + P.T) / 2)
     if values[0] < -rounding * values.abs().max():
-        raise ValueError(f"P must be positive semidefinite, but it is indefinite: it has the eigenvalue {values[0]:.3g}")
+        raise ValueError(
+            f"P must be positive semidefinite, but it is indefinite: it has the eigenvalue {values[0]:.3g}"
+        )
     if values[0] < -1e-13 * values.abs().max():  # rounding, most likely from float32
         return (vectors * values.clamp(min=0)) @ vectors.T
     return (P + P.T) / 2

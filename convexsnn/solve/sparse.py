@@ -48,7 +48,9 @@ class _Lasso(RateProblem):
     def __init__(self, dictionary: _Dictionary, b: Tensor, l1: float, l2: float, positive: bool) -> None:
         self.dictionary, self.b, self.l1, self.l2, self.positive = dictionary, b, l1, l2, positive
         match = dictionary.analyse(b)[:, None]
-        super().__init__(dictionary.wiring, ((match if positive else torch.cat([match, -match], 1)) - l1) / dictionary.scale)
+        super().__init__(
+            dictionary.wiring, ((match if positive else torch.cat([match, -match], 1)) - l1) / dictionary.scale
+        )
 
     def read(self, items: Tensor) -> tuple[Tensor, Tensor]:
         return self.a[items] / self.dictionary.scale, self.b[items]  # measure derives the dual from x

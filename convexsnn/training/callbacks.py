@@ -31,7 +31,9 @@ class Curves(lightning.Callback):
     def on_train_start(self, trainer: lightning.Trainer, *_: Any) -> None:
         cfg, batches = self.learner.experiment.cfg, self.learner.batches
         hidden = not (trainer.is_global_zero and cfg.trainer.progress_bar)
-        self.bar = tqdm(desc=cfg.name, total=batches.total, initial=batches.first, unit="step", disable=hidden, mininterval=0.5)
+        self.bar = tqdm(
+            desc=cfg.name, total=batches.total, initial=batches.first, unit="step", disable=hidden, mininterval=0.5
+        )
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
         learner, batches = self.learner, self.learner.batches

@@ -163,5 +163,7 @@ def backward(
     result = lif_gradients(spikes, g_last)
     given = map(array, (g_spikes, spikes, voltages, panels(recurrent), decay, threshold, u, s))
     args = (*given, hard, detach_reset, kind, parameter, *map(array, result))
-    over_batch(lambda first, stop: _backward(first, stop, *args), batch, steps * n * (10 + len(recurrent) / 4), pieces=1)
+    over_batch(
+        lambda first, stop: _backward(first, stop, *args), batch, steps * n * (10 + len(recurrent) / 4), pieces=1
+    )
     return result

@@ -28,7 +28,9 @@ def _block_intrinsic(_: Any, out: Any, left: Any, panel: Any) -> Any:
     """``out = left @ panel``, for contiguous (_ROWS, width), (_ROWS, n) and (n, width)."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        out, left, panel = (context.make_array(kind)(context, builder, value) for kind, value in zip(signature.args, args, strict=True))
+        out, left, panel = (
+            context.make_array(kind)(context, builder, value) for kind, value in zip(signature.args, args, strict=True)
+        )
         width = 8 * _BYTES // signature.args[0].dtype.bitwidth
         vector, index = ir.VectorType(context.get_value_type(signature.args[0].dtype), width), ir.IntType(64)
         n, flags = builder.extract_value(left.shape, 1), ("contract",)
@@ -43,7 +45,9 @@ def _block_intrinsic(_: Any, out: Any, left: Any, panel: Any) -> Any:
                 scalar = builder.load(builder.gep(left.data, [builder.add(builder.mul(index(r), n), loop.index)]))
                 copies = builder.insert_element(vector(ir.Undefined), scalar, ir.IntType(32)(0))
                 copies = builder.shuffle_vector(copies, copies, ir.VectorType(ir.IntType(32), width)(None))
-                builder.store(builder.fadd(builder.load(total), builder.fmul(copies, weights, flags=flags), flags=flags), total)
+                builder.store(
+                    builder.fadd(builder.load(total), builder.fmul(copies, weights, flags=flags), flags=flags), total
+                )
         for r, total in enumerate(sums):
             builder.store(builder.load(total), row(out, index(r)), align=4)
         return context.get_dummy_value()

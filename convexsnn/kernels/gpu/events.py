@@ -52,11 +52,17 @@ def _events(
         if LEAKY:
             pause = tl.where(best == -never, wait, -tl.log(decay) / leak)
         inside = tl.minimum(pause, duration - now)
-        area += bounce * (_span(leak, inside, LEAKY) - _span(leak, tl.minimum(tl.maximum(settle - now, 0), inside), LEAKY))
+        area += bounce * (
+            _span(leak, inside, LEAKY) - _span(leak, tl.minimum(tl.maximum(settle - now, 0), inside), LEAKY)
+        )
         now += pause
         if now < duration:
             burst, lowest, earlier, stuck = watch_burst(top, burst, lowest, earlier, budget, window)
-            burst, lowest, earlier = tl.where(top > 0, burst, 0), tl.where(top > 0, lowest, never), tl.where(top > 0, earlier, never)
+            burst, lowest, earlier = (
+                tl.where(top > 0, burst, 0),
+                tl.where(top > 0, lowest, never),
+                tl.where(top > 0, earlier, never),
+            )
             tl.store(log + (item * room + fired) * 2, now, fired < room)
             tl.store(log + (item * room + fired) * 2 + 1, neuron.to(tl.float64), fired < room)
             fired += 1

@@ -69,7 +69,12 @@ def _backward(
     g_u, g_decay = g_u + item * PARTS * N, g_decay + item * PARTS * N
     g_s, g_threshold, parameter = g_s + item * N, g_threshold + item * N, tl.load(constants).to(real)
     g_re, g_im = tl.load(g_u + lanes, lanes < N, 0), tl.load(g_u + (PARTS - 1) * N + lanes, lanes < N, 0)
-    gs, sum_fade, sum_turn, sum_level = tl.zeros_like(g_re), tl.zeros_like(g_re), tl.zeros_like(g_re), tl.zeros_like(g_re)
+    gs, sum_fade, sum_turn, sum_level = (
+        tl.zeros_like(g_re),
+        tl.zeros_like(g_re),
+        tl.zeros_like(g_re),
+        tl.zeros_like(g_re),
+    )
     t = tl.zeros((), tl.int64) + T - 1
     while t >= 0:
         here = (t * B + item) * N
@@ -79,7 +84,9 @@ def _backward(
         if KIND == 4:
             for tile in range(TILES):
                 at = tile * BLOCK + lanes
-                margin = tl.load(voltages + PARTS * here + at, at < N, -float("inf")) - tl.load(thresholds + at, at < N, 0)
+                margin = tl.load(voltages + PARTS * here + at, at < N, -float("inf")) - tl.load(
+                    thresholds + at, at < N, 0
+                )
                 grad = fetch(gs, g_s + at, at < N, TILES) + tl.load(g_spikes + here + at, at < N, 0)
                 top, total, average = compete(margin, grad, parameter, top, total, average)
         for tile in range(TILES):
@@ -101,16 +108,27 @@ def _backward(
                 sum_fade, back, g_im = sum_fade + g_im * b, back + turn * g_im, fade * g_im - turn * g_re
                 if HARD:
                     gs, g_im = -g_im * im, g_im * (1 - s)
-                g_im, sum_turn = keep(g_im, g_u + N + at, at < N, TILES), keep(sum_turn, g_decay + N + at, at < N, TILES)
+                g_im, sum_turn = (
+                    keep(g_im, g_u + N + at, at < N, TILES),
+                    keep(sum_turn, g_decay + N + at, at < N, TILES),
+                )
             gs = gs - back * (re if HARD else threshold) if ATTACHED else tl.zeros_like(gs)
             sum_level = fetch(sum_level, g_threshold + at, at < N, TILES) - (gm if HARD else gm + back * s)
-            g_re, gs = keep(back * (1 - s) if HARD else back, g_u + at, at < N, TILES), keep(gs, g_s + at, at < N, TILES)
-            sum_fade, sum_level = keep(sum_fade, g_decay + at, at < N, TILES), keep(sum_level, g_threshold + at, at < N, TILES)
+            g_re, gs = (
+                keep(back * (1 - s) if HARD else back, g_u + at, at < N, TILES),
+                keep(gs, g_s + at, at < N, TILES),
+            )
+            sum_fade, sum_level = (
+                keep(sum_fade, g_decay + at, at < N, TILES),
+                keep(sum_level, g_threshold + at, at < N, TILES),
+            )
         if CHUNKS:
             tl.debug_barrier()
             for tile in range(TILES):
                 at = tile * BLOCK + lanes
-                gs = fetch(gs, g_s + at, at < N, TILES) + _times_matrix(g_current + here, recurrent, at, N, ROWS, CHUNKS)
+                gs = fetch(gs, g_s + at, at < N, TILES) + _times_matrix(
+                    g_current + here, recurrent, at, N, ROWS, CHUNKS
+                )
                 gs = keep(gs, g_s + at, at < N, TILES)
         t -= 1
     flush(g_re, g_u + lanes, lanes < N, TILES)

@@ -81,7 +81,11 @@ def local(
                         for dx in range(wide):
                             margin[item, y + dy, x + dx] -= table[dy, dx, neuron]
                     counts[item, y, x, neuron] += t >= settle
-                    place = fired[item] + torch.arange(len(item), device=item.device) - torch.searchsorted(item.contiguous(), item.contiguous())
+                    place = (
+                        fired[item]
+                        + torch.arange(len(item), device=item.device)
+                        - torch.searchsorted(item.contiguous(), item.contiguous())
+                    )
                     fits = place < log.shape[1]
                     entry = torch.stack([torch.full_like(y, t), (y * width + x) * n + neuron], dim=1)
                     log[item[fits], place[fits]] = entry[fits].to(log.dtype)

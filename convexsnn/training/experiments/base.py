@@ -118,7 +118,9 @@ class ConvexExperiment(Experiment):
         shares = {layer.threshold: rule.get("threshold_lr", 1.0), layer.raw_encoder: rule.get("encoder_lr", 1.0)}
         trained = [p for p in self.model.parameters() if p.requires_grad]
         groups = [{"params": [p], "lr": rule.lr * shares.get(p, 1.0)} for p in trained]
-        return [{**group, "weight_decay": 0.0} if p in shares else group for p, group in zip(trained, groups, strict=True)]
+        return [
+            {**group, "weight_decay": 0.0} if p in shares else group for p, group in zip(trained, groups, strict=True)
+        ]
 
     def local_rule(self, factor: Callable[[int], float], done: Callable[[int], float]) -> BoundaryRule | None:
         rule = self.cfg.rule

@@ -57,7 +57,9 @@ class PixelClassifier(ConvexExperiment):
         """With a delay, the step from rest fires a volley. It is over before a test begins."""
         return layer.simulate(torch.zeros(round(3 / layer.dt), batch, 3)).state
 
-    def _perturbed(self, layer: ConvexSNN, labels: Tensor, state: State, *record: str) -> tuple[stimuli.Sequence, Run, int]:
+    def _perturbed(
+        self, layer: ConvexSNN, labels: Tensor, state: State, *record: str
+    ) -> tuple[stimuli.Sequence, Run, int]:
         """Continuous runs through ``labels`` ``(stimuli, batch)``, and the step at which neurons are lost."""
         data = self.cfg.data
         shown = stimuli.sequence(_PATTERNS[labels], dt=layer.dt, offset_noise=data.offset_noise)
@@ -67,7 +69,9 @@ class PixelClassifier(ConvexExperiment):
         second = layer.simulate(x[half:], first.state, silenced=lost, record=("events", *record))
         assert first.events is not None and second.events is not None
         events = torch.cat([first.events, second.events + torch.tensor([half, 0, 0])])
-        voltage = None if first.voltage is None or second.voltage is None else torch.cat([first.voltage, second.voltage])
+        voltage = (
+            None if first.voltage is None or second.voltage is None else torch.cat([first.voltage, second.voltage])
+        )
         run = Run(torch.cat([first.readout, second.readout]), second.state, None, voltage, events)
         return shown._replace(x=x), run, half
 
