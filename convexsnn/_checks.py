@@ -14,7 +14,7 @@ def number(name: str, value: Any, *, positive: bool = False) -> None:
     """Require a finite real number that is at least 0, or above 0 if ``positive``."""
     if isinstance(value, bool) or not isinstance(value, (int, float, numbers.Real)):
         raise ValueError(f"{name} must be a number, got {value!r}")
-    if not 0 <= value < math.inf or (positive and value == 0):
+    if value < 0 or not value < math.inf or (positive and value == 0):
         kind = "positive" if positive else "non-negative"
         raise ValueError(f"{name} must be finite and {kind}, got {value}")
 

@@ -1,14 +1,14 @@
 """``model.pt``: a description of the modules in plain data, and their state dict."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
 
 from convexsnn import _files, surrogates
 from convexsnn.layers import LIF, ConvexSNN, LIFNetwork
-from convexsnn.layers.scaling import Affine
+from convexsnn.layers.scaling import Affine, Shortcut
 
 FORMAT_VERSION = 1
 
@@ -63,6 +63,8 @@ def _describe(module: nn.Module) -> dict[str, Any]:
         return {"type": "Sequential", "children": children}
     if type(module) is LIFNetwork:
         return {"type": "LIFNetwork", "skip": module.skip, "layers": [_describe(layer) for layer in module.layers]}
+    if type(module) is Shortcut:
+        return {"type": "Shortcut", "body": _describe(module.body), "linear": _describe(module.linear)}
     if type(module) not in _MODULES:
         known = ", ".join(kind.__name__ for kind in _MODULES)
         raise ValueError(
@@ -82,6 +84,8 @@ def _build(spec: dict[str, Any]) -> nn.Module:
         network = LIFNetwork([1, 1], spec["skip"])
         network.layers = nn.ModuleList(map(_build, spec["layers"]))
         return network
+    if spec["type"] == "Shortcut":
+        return Shortcut(_build(spec["body"]), cast(nn.Linear, _build(spec["linear"])))
     arguments = dict(spec["arguments"])
     if "surrogate" in arguments:
         name, parameter = arguments["surrogate"]

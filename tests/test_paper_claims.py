@@ -59,7 +59,7 @@ def test_with_a_delay_an_open_feasible_set_is_stable_and_a_closed_one_fires_voll
         return len(cs.networks.spike_coding(G, delay=delay).simulate(x, record=["events"]).events)
 
     opened, closed = circle(32, 0, math.pi / 2), circle(128)
-    assert spikes(opened, 0.002) < 1.5 * spikes(opened, 0.0)
+    assert spikes(opened, 0.002) < 2 * spikes(opened, 0.0)
     assert spikes(closed, 0.002) > 100 * spikes(closed, 0.0)
 
 

@@ -146,7 +146,10 @@ class LIF(nn.Module):
         for name, axes in (("recurrent_weight", (N, N)), ("delay_weight", ("delays", N, K))):
             if name in weights:
                 _checks.shape(name, weights[name], *axes)
-        implied = {"recurrent": "recurrent_weight" in weights, "delays": len(weights.get("delay_weight", ()))}
+        implied: dict[str, Any] = {
+            "recurrent": "recurrent_weight" in weights,
+            "delays": len(weights.get("delay_weight", ())),
+        }
         for name, value in implied.items():
             if options.pop(name, value) != value:
                 raise ValueError(f"{name} follows from the weights given, which make it {value}")

@@ -1,4 +1,4 @@
-"""The change of units around a layer."""
+"""The change of units, and the linear trend, around a layer that is fitted to a table."""
 
 import torch
 from torch import Tensor, nn
@@ -25,3 +25,15 @@ class Affine(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         _checks.real_input("x", x, self.features, self.scale.device)
         return ((x - self.before) * self.scale + self.after).to(x.dtype if x.is_floating_point() else self.scale.dtype)
+
+
+class Shortcut(nn.Module):
+    """``body(x) + linear(x)``, in the dtype of x."""
+
+    def __init__(self, body: nn.Module, linear: nn.Linear) -> None:
+        super().__init__()
+        self.body, self.linear = body, linear
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight, bias = self.linear.weight.to(x.dtype), self.linear.bias
+        return self.body(x) + nn.functional.linear(x, weight, None if bias is None else bias.to(x.dtype))

@@ -45,6 +45,7 @@ def partition(
     ax.add_collection(polygons)
     if points is not None:
         ink = "k" if labels is None else colours(labels)
-        ax.scatter(*numpy(points).T, c=ink, s=12, edgecolors="white", linewidths=0.4)
+        x, y = numpy(points).T
+        ax.scatter(x, y, c=ink, s=14, edgecolors="k", linewidths=0.4)
     ax.set(xlim=part.bounds[0], ylim=part.bounds[1])
     return ax

@@ -3,7 +3,7 @@
 Every solver takes tensors, arrays or lists, and vectors with leading batch axes. They share these options:
 
 * ``tol``: the relative KKT residual or duality gap that counts as optimal: 1e-6, or 1e-4 in float32.
-* ``raw_tol``: how near the spikes alone must come before polishing starts.
+* ``raw_tol``: how near the spikes alone must come for a polished answer to count.
 * ``max_steps``: each item's budget, in spikes; for ``lstsq``, in time steps. The default shrinks with the size.
 * ``polish``: whether to finish by solving the linear system on the neurons that fired.
 * ``record``: keep the spikes and the convergence in ``Solution.recording``.

@@ -1,6 +1,8 @@
 """All-to-all wiring, run on the layer's spike-to-spike kernel."""
 
+import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from convexsnn.kernels import backends
@@ -11,20 +13,32 @@ _SETTLE, _DURATION = 1.0, 2.5
 _WHOLE = 2048  # with more neurons than this, a stage simulates only those that are near threshold
 
 
+def rate_product(rates: Tensor, matrix: Tensor) -> Tensor:
+    """``rates @ matrix``, from the few neurons that fired where that is faster."""
+    if rates.is_cpu and rates.numel() * matrix.shape[1] > 1e6:
+        flat = rates.reshape(-1).numpy()
+        if len(fired := np.flatnonzero(flat != 0)) < 0.15 * len(flat):
+            starts = fired.searchsorted(np.arange(len(rates) + 1) * len(matrix))
+            return torch.from_numpy(csr_array((flat[fired], fired % len(matrix), starts), rates.shape) @ matrix.numpy())
+    return rates @ matrix
+
+
 class DenseWiring:
     """``Q = rows rowsᵀ + diag(ridge)``."""
 
     def __init__(self, rows: Tensor, ridge: Tensor | None = None) -> None:
         self.rows, self.ridge = rows, rows.new_zeros(len(rows)) if ridge is None else ridge
-        self.gram = rows @ rows.T + self.ridge.diag() if len(rows) <= _WHOLE else None
+        self.gram = torch.addmm(self.ridge.diag(), rows, rows.T) if len(rows) <= _WHOLE else None
 
     def apply(self, a: Tensor) -> Tensor:
-        return torch.addcmul(a @ self.rows @ self.rows.T, a, self.ridge)
+        if self.gram is not None:
+            return rate_product(a, self.gram)
+        return torch.addcmul(rate_product(a, self.rows) @ self.rows.T, a, self.ridge)
 
     def block(self, index: Tensor) -> Tensor:
         """Q on the entries ``index``, ``(*, k)``."""
         if self.gram is not None:
-            return self.gram[index[..., :, None], index[..., None, :]]
+            return self.gram.take(index[..., :, None] * len(self.gram) + index[..., None, :])
         rows = self.rows[index]
         return rows @ rows.mT + self.ridge[index][..., None] * (index[..., :, None] == index[..., None, :])
 
@@ -65,14 +79,17 @@ class DenseWiring:
         if not len(index):
             nothing = index.new_zeros(len(margin))
             return Firing(rates, nothing, nothing > 0, self.rows.new_zeros(0, 3))
-        sign = 1 - 2 * (index // n).float()
-        matrix = self.block(index % n).float().mul_(sign).mul_(sign[:, None])
+        if self.gram is not None and len(index) == n == margin.shape[1]:
+            matrix = self.gram.float()
+        else:
+            sign = 1 - 2 * (index // n).float()
+            matrix = self.block(index % n).float().mul_(sign).mul_(sign[:, None])
         matrix.diagonal().add_(cost)
         if len(index) < margin.shape[1] or n > _WHOLE // 2:
             margin, spiking = margin[:, index], spiking[:, index]
         unread = matrix.new_zeros(len(index), 1)
         net, dyn = Network(unread, unread.T, unread[:, 0], unread[0]), Dynamics(1.0, 0.0, 0.0, 0.0, budget)
-        speed = torch.addmm(margin, spiking, matrix) if spiking.any() else margin
+        speed = margin + rate_product(spiking, matrix)
         run = backends.load(backend, margin.device, "convex").events(
             margin, speed, net, dyn, _SETTLE, _DURATION, matrix, room
         )

@@ -37,6 +37,7 @@ class Problem:
 
     status: Tensor  # UNCONVERGED until something is proved
     default_steps: int
+    overstates = 1.0  # how far ``rough`` may lie above raw_tol, and the spikes' true error still be below it
 
     def spike(self, items: Tensor, left: Tensor, room: int, backend: str) -> Fired:
         """Run one stage, within ``left`` steps, and log up to ``room`` spikes an item."""
@@ -64,8 +65,14 @@ def _keep_better(best: Point, items: Tensor, new: Point, tol: float) -> None:
 
     finite = new.x.sum(1).isfinite() & new.objective.isfinite()
     better = finite & (score(new.residual, new.rough) <= score(best.residual[items], best.rough[items]))
-    for old, value in zip(best, new, strict=True):
-        old[items[better]] = value[better]
+    places = better.nonzero()[:, 0]
+    for old, value in zip(best, new if len(places) == len(items) else new.rows(places), strict=True):
+        old.index_copy_(0, items[places], value)
+
+
+def _within(raw: Point, answer: Point, raw_tol: float) -> Tensor:
+    close = (raw.x - answer.x).norm(dim=1) <= 5 * raw_tol * answer.x.norm(dim=1)
+    return close & ((raw.objective - answer.objective).abs() <= raw_tol * answer.objective.abs())
 
 
 @torch.no_grad()
@@ -92,11 +99,13 @@ def solve(problem: Problem, batch: tuple[int, ...], dtype: torch.dtype, options:
         _keep_better(raw, items, point, tol)
         _keep_better(best, items, point, tol)
         spent = (steps[items] >= budget) | (stage == _MOST_STAGES - 1)
-        near = (point.rough <= raw_tol) | spent if polish else torch.zeros_like(spent)
-        if near.any():
-            chosen, start = items[near], point.rows(near)
-            _keep_better(best, chosen, judge(chosen, *problem.polish(chosen, start.x, start.dual)), tol)
-        status[items[(best.residual[items] <= tol) & (near | (not polish))]] = Status.OPTIMAL
+        near = (point.rough <= raw_tol) | spent if polish else torch.ones_like(spent)
+        if polish and (tried := near | (point.rough <= problem.overstates * raw_tol)).any():
+            chosen, start = items[tried], point.rows(tried)
+            polished = judge(chosen, *problem.polish(chosen, start.x, start.dual))
+            near[tried] |= _within(start, polished, raw_tol)
+            _keep_better(best, chosen[near[tried]], polished.rows(near[tried]), tol)
+        status[items[(best.residual[items] <= tol) & near]] = Status.OPTIMAL
         if record:
             time, place, neuron = fired.events.T
             events.append(torch.stack([stage + time, items[place.long()], neuron], dim=1))

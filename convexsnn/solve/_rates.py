@@ -51,6 +51,7 @@ class RateProblem(Problem):
         items, sides, n = drive.shape
         self.signs = drive.new_tensor([1.0, -1.0])[:sides, None]
         self.a, self.change = drive.new_zeros(2, items, n)
+        self.jump = drive.new_zeros(items, 1, 1)
         self.boldness = drive.new_ones(items)  # raised when a stage is too long, to make its jump coarser
         self.status = torch.full((items,), int(Status.UNCONVERGED), device=drive.device)
         self.default_steps = int(3e10 / (min(sides * n, 2000) + 300))
@@ -60,7 +61,7 @@ class RateProblem(Problem):
         """The margins, the rates by side, and the worst error of each item's KKT conditions."""
         a, margin = self.a[items], self.drive[items]
         rates = (self.signs * a[:, None]).clamp_(min=0)
-        if a.any():
+        if self.stages or a.any():
             margin -= self.signs * self.wiring.apply(a)[:, None]
         return margin, rates, largest(torch.maximum(margin, -rates).flatten(1))
 
@@ -69,7 +70,9 @@ class RateProblem(Problem):
         # A small spike cost about the present rates keeps every stage feasible, and so finite.
         cost, self.stages = max(0.01 * 0.5**self.stages, 1e-5), self.stages + 1
         jump = (error * self.boldness[items] / _JUMPS).clamp(min=1e-300)[:, None, None]
-        reach = (self.change[items, None].abs_() * (3 / jump)).clamp_(_LEAST_SPIKING, _MOST_SPIKING)
+        # A rate may fall by a few times as many jumps as it last changed by.
+        coarse, self.jump[items] = torch.maximum(jump, self.jump[items]), jump
+        reach = (self.change[items, None].abs_() * (3 / coarse)).clamp_(_LEAST_SPIKING, _MOST_SPIKING)
         spiking = torch.minimum(rates.div_(jump), reach)
         margin = margin.div_(jump).clamp_(min=NEVER).float().sub_(0.501 * (1 + cost))
         budget = min(int(left.max()), self.stage_steps)

@@ -11,6 +11,7 @@ from torch.nn import functional
 from convexsnn import _checks
 from convexsnn.kernels import backends
 from convexsnn.solve import _inputs
+from convexsnn.solve._dense import rate_product
 from convexsnn.solve._driver import solve
 from convexsnn.solve._inputs import Options, nonzero, ratio
 from convexsnn.solve._rates import Firing, logged
@@ -36,7 +37,7 @@ class _Filters:
         self.table = overlaps.permute(2, 3, 0, 1).contiguous()
 
     def synthesise(self, x: Tensor) -> Tensor:
-        patches = x.reshape(len(x), math.prod(self.sites), len(self.atoms)) @ self.atoms
+        patches = rate_product(x.reshape(-1, len(self.atoms)), self.atoms).unflatten(0, (len(x), math.prod(self.sites)))
         return functional.fold(patches.mT, self.size, self.patch, stride=self.stride).flatten(1)
 
     def analyse(self, signal: Tensor) -> Tensor:

@@ -139,7 +139,7 @@ def _solve(name: str, P: Any, q: Any, A: Any, lower: Any, upper: Any, warm_start
     else:
         start = (q.new_zeros(n) if warm_start is None else warm_start, q.new_zeros(len(A)))
     for key, value, length in zip(("warm_start", "warm_start.dual"), start, (n, len(A)), strict=True):
-        vectors[key] = (_inputs.convert(**{key: value})[0][0].to(q.device), length)
+        vectors[key] = (_inputs.convert(unbounded=(), **{key: value})[0][0].to(q.device), length)
     (q, lower, upper, x, y), batch = _inputs.batched(**vectors)
     lower, upper = lower.masked_fill(lower <= -1e20, -torch.inf), upper.masked_fill(upper >= 1e20, torch.inf)
     program = Program(_checked_curvature(P, dtype), q, A, lower, upper, 1e-4 if dtype == torch.float64 else 1e-2)

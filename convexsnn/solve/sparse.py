@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from convexsnn.solve import _inputs
-from convexsnn.solve._dense import DenseWiring
+from convexsnn.solve._dense import DenseWiring, rate_product
 from convexsnn.solve._driver import Point, solve
 from convexsnn.solve._inputs import Options, largest, nonzero, ratio
 from convexsnn.solve._rates import RateProblem, Wiring
@@ -35,16 +35,19 @@ class _Dictionary(Protocol):
 class _Matrix:
     def __init__(self, A: Tensor, l2: float) -> None:
         self.A, self.scale = A, nonzero((A.square().sum(0) + 2 * l2).sqrt())
-        self.wiring = DenseWiring((A / self.scale).T.contiguous(), 2 * l2 / self.scale**2)
+        self.atoms = A.T.contiguous()
+        self.wiring = DenseWiring(self.atoms / self.scale[:, None], 2 * l2 / self.scale**2)
 
     def synthesise(self, x: Tensor) -> Tensor:
-        return x @ self.A.T
+        return rate_product(x, self.atoms)
 
     def analyse(self, signal: Tensor) -> Tensor:
         return signal @ self.A
 
 
 class _Lasso(RateProblem):
+    overstates = 4.0  # the duality gap is first order in the error of x, and the objective's excess second order
+
     def __init__(self, dictionary: _Dictionary, b: Tensor, l1: float, l2: float, positive: bool) -> None:
         self.dictionary, self.b, self.l1, self.l2, self.positive = dictionary, b, l1, l2, positive
         match = dictionary.analyse(b)[:, None]
@@ -56,8 +59,7 @@ class _Lasso(RateProblem):
         return self.a[items] / self.dictionary.scale, self.b[items]  # measure derives the dual from x
 
     def measure(self, items: Tensor, x: Tensor, dual: Tensor) -> Point:
-        b, used = self.b[items], bool(x.any())
-        error = b - self.dictionary.synthesise(x) if used else b
+        error = self.b[items] - self.dictionary.synthesise(x)
         pull = self.dictionary.analyse(error).sub_(x, alpha=2 * self.l2)  # minus the smooth part's gradient
         smooth = error.square().sum(1) / 2 + (self.l2 * x.square().sum(1) if self.l2 else 0)
         sparsity = self.l1 * x.abs().sum(1)

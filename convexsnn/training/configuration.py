@@ -80,7 +80,8 @@ def _check(cfg: DictConfig) -> None:
     if cfg.output_dir is None:
         raise ValueError("output_dir must name a folder")
     _checks.choice(f"rule, for experiment={cfg.name},", cfg.rule.name, cfg.rules)
-    _checks.count("trainer.max_epochs", cfg.trainer.max_epochs, least=0)
+    if cfg.trainer.max_epochs is not None or cfg.name != "table":  # a table's size can decide it
+        _checks.count("trainer.max_epochs", cfg.trainer.max_epochs, least=0)
     _checks.count("trainer.num_nodes", cfg.trainer.num_nodes)
     _checks.choice("trainer.accelerator", cfg.trainer.accelerator, ("auto", "cpu", "gpu"))
     _checks.choice("trainer.strategy", cfg.trainer.strategy, ("auto", "ddp"))

@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 
 import lightning
+import numpy as np
 import torch
 from omegaconf import DictConfig, OmegaConf
 
@@ -129,6 +130,9 @@ def _report(experiment: Experiment, learner: Learner | None, tracker: Tracker, b
         writer.writeheader()
         writer.writerows(learner.history)
         _files.write_text(folder / "curves.csv", table.getvalue())
+    if experiment.arrays:
+        with _files.atomic(folder / "solution.npz") as file:
+            np.savez(file, allow_pickle=False, **{name: value.numpy() for name, value in experiment.arrays.items()})
     torch.manual_seed(cfg.seed + 1)
     with torch.no_grad():
         metrics, figures = experiment.test()

@@ -3,7 +3,7 @@
 import netrc
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from urllib.parse import urlparse
 
 from matplotlib.figure import Figure
@@ -68,7 +68,7 @@ class WandbTracker(Tracker):
             group=cfg.logger.group or cfg.name,
             name=f"{folder.parent.name}/{folder.name}",
             dir=folder,
-            config=OmegaConf.to_container(cfg),
+            config=cast(dict[str, Any], OmegaConf.to_container(cfg)),
             mode=mode,
             settings=self.wandb.Settings(silent=True, console="off", init_timeout=10 if mode == "online" else 90),
         )

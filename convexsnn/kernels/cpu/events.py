@@ -17,6 +17,17 @@ def _span(leak: float, time: float) -> float:
     return -math.expm1(-leak * time) / leak if leak > 0 else time
 
 
+@inline
+def _time(leak: float, ahead: float) -> float:
+    return math.log1p(leak * ahead) / leak if leak > 0 else ahead
+
+
+@inline
+def _reach(leak: float, time: float) -> float:
+    """The inverse of ``_time``, or less where that would overflow."""
+    return math.expm1(min(leak * time, 200.0)) / leak if leak > 0 else time
+
+
 @kernel
 def _run(
     first: int, stop: int, margins: Array, speeds: Array, matrix: Array, encoder: Array, decoder: Array,
@@ -32,6 +43,8 @@ def _run(
     slowness, barred, score = np.empty(width, real), np.empty(width, real), np.empty(width, real)
     bounce, area = np.empty(outputs), np.empty(outputs)
 
+    opening = _reach(leak, settle if settle > 0 else duration)
+
     for item in range(first, stop):
         for i in range(neurons):
             margin[i], speed[i] = margins[item, i], speeds[item, i]
@@ -45,6 +58,9 @@ def _run(
             top, best = larger(top, margin[i]), larger(best, score[i])
         bounce[:], area[:] = 0, 0
         now, fired, burst, lowest, earlier = 0.0, 0, 0, np.inf, np.inf
+        # A logarithm would cost as much as the rest of a spike, so `now` lags by log1p(leak · ahead) / leak
+        # until `ahead` reaches `limit`, where the trial settles or ends.
+        ahead, limit = 0.0, opening
 
         while True:
             if top > 0:
@@ -60,17 +76,21 @@ def _run(
                 burst, lowest, earlier = 0, np.inf, np.inf
                 decay = 1 / (1 + leak * wait)
                 span = wait * decay
-                then = now + (math.log1p(leak * wait) / leak if leak > 0 else wait)
-                ends = not then < duration
-                if ends or then > settle:
-                    weight = span
-                    if ends or now < settle:
+                weight, before, ends = span * (now >= settle), ahead, False
+                ahead += wait + leak * ahead * wait
+                if not ahead < limit or fired < log.shape[1]:
+                    now += _time(leak, before)
+                    then = now + _time(leak, wait)
+                    ends = not then < duration
+                    if ends or now < settle < then:
                         weight = _span(leak, (duration if ends else then) - now) - _span(leak, max(settle - now, 0))
+                    now, ahead = then, 0.0
+                    limit = 0.0 if ends else _reach(leak, (settle if now < settle else duration) - now)
+                if weight:
                     for k in range(outputs):
                         area[k] += weight * bounce[k]
                 if ends:
                     break
-                now = then
             if fired < log.shape[1]:
                 log[item, fired, 0], log[item, fired, 1] = now, neuron
             fired += 1

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 from torch import Tensor
@@ -20,6 +21,11 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_m
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(cache=True, **_OPTIONS)(function)
+
+
+def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that allocates nothing, and so counts no references when it takes views in a loop."""
+    return numba.njit(cache=True, _nrt=False, **_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -60,7 +66,7 @@ def _larger(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def _match(_: Any, values: Any, start: Any, wanted: Any) -> Any:
-    """The first of the LANES elements from ``start`` that equals ``wanted``, or LANES."""
+    """A bit for each of the LANES elements from ``start``, set if it equals ``wanted``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector, mask = ir.VectorType(args[2].type, LANES), ir.IntType(LANES)
@@ -69,12 +75,12 @@ def _match(_: Any, values: Any, start: Any, wanted: Any) -> Any:
         copies = builder.insert_element(vector(ir.Undefined), args[2], ir.IntType(32)(0))
         copies = builder.shuffle_vector(copies, copies, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
         equal = builder.bitcast(builder.fcmp_ordered("==", block, copies), mask)
-        return builder.zext(builder.cttz(equal, ir.IntType(1)(0)), ir.IntType(64))
+        return builder.zext(equal, ir.IntType(64))
 
     return numba.int64(values, start, values.dtype), generate
 
 
-_first_lane: Callable[[Array, int, float], int] = _match
+matches: Callable[[Array, int, float], int] = _match
 # like(model, value) casts to the type of model; a bare literal would turn float32 into float64.
 like: Callable[[Any, Any], Any] = _like
 # larger(a, b) is a maximum that can be a vector reduction.
@@ -86,8 +92,8 @@ def find(values: Array, wanted: float, count: int) -> int:
     """The first index of ``wanted`` in a padded row, and never beyond ``count - 1``."""
     first = count - 1
     for start in range(len(values) - LANES, -1, -LANES):
-        lane = _first_lane(values, start, wanted)
-        first = start + lane if lane < LANES else first
+        bits = matches(values, start, wanted)
+        first = start + trailing_zeros(bits) if bits else first
     return min(first, count - 1)
 
 

@@ -2,20 +2,48 @@
 
 import numpy as np
 from torch import Tensor
+from torch.nn.functional import pad
 
 from convexsnn.kernels.buffers import run_steps
 from convexsnn.kernels.cpu import synapses
-from convexsnn.kernels.cpu.noise import fill_normal
-from convexsnn.kernels.cpu.simd import Array, array, find, kernel, larger, padded
+from convexsnn.kernels.cpu.noise import stream, windows
+from convexsnn.kernels.cpu.simd import Array, array, find, inline, kernel, larger, like, padded
 from convexsnn.kernels.cpu.synapses import row_of, stalled
 from convexsnn.kernels.cpu.threads import over_batch
+from convexsnn.kernels.reference.noise import WINDOW, pool_on_host
 from convexsnn.kernels.types import OVER_BUDGET, STUCK, Dynamics, Input, Network, Record, State, Trace, burst_window
+
+
+@inline
+def _feed(drive: Array, weight: Array, x: Array, t: int, item: int, constant: Array) -> None:
+    """``drive = constant + x[t, item] @ weight``, for four features at a pass."""
+    zero, features = like(drive[0], 0), x.shape[2]
+    for k in range(0, len(weight), 4):
+        a = x[t, item, k] if k < features else zero
+        b = x[t, item, k + 1] if k + 1 < features else zero
+        c = x[t, item, k + 2] if k + 2 < features else zero
+        d = x[t, item, k + 3] if k + 3 < features else zero
+        if k:
+            for i in range(len(drive)):
+                drive[i] += a * weight[k, i] + b * weight[k + 1, i] + c * weight[k + 2, i] + d * weight[k + 3, i]
+        else:
+            for i in range(len(drive)):
+                drive[i] = constant[i] + a * weight[0, i] + b * weight[1, i] + c * weight[2, i] + d * weight[3, i]
+
+
+@inline
+def _shake(z: Array, pool: Array, key: int, size: float) -> None:
+    base = stream(key)
+    for block in range((len(z) + WINDOW - 1) // WINDOW):
+        part, (plus, minus) = z[block * WINDOW : (block + 1) * WINDOW], windows(pool, base, block)
+        for i in range(len(part)):
+            part[i] -= size * (plus[i] - minus[i])
 
 
 @kernel
 def _run(
     first: int, stop: int, drives: Array, x: Array, weight: Array, matrix: Array, encoder: Array, decoder: Array,
-    threshold: Array, bias: Array, pull: Array, reset: Array,
+    threshold: Array, bias: Array, pull: Array, reset: Array, pool: Array,
     decay: float, span: float, spread: float, cost: float, start: int, budget: int, window: int,
     ys: Array, zs: Array, ring: Array, keys: Array,
     mean: Array, counts: Array, readouts: Array, rasters: Array, voltages: Array, margins: Array,
@@ -27,14 +55,13 @@ def _run(
     width, delay = encoder.shape[1], ring.shape[1]
     rows = matrix if len(matrix) else np.zeros((1, width), real)
     drive, z, margin = np.zeros(width, real), np.zeros(width, real), np.empty(width, real)
-    noise = np.zeros(width, np.float32)
-    cosines, sines = noise[: width // 2], noise[width // 2 :]
+    constant = np.zeros(width, real)
     y, total, occupied = np.empty(outputs, real), np.empty(outputs), np.empty(delay, np.bool_)
-    kept, moved, shaken = real(decay), real(span), real(spread)
+    kept, moved, shaken = real(decay), real(span), real(spread / decay)
 
     for item in range(first, stop):
         for i in range(neurons):
-            z[i] = zs[item, i]
+            z[i], constant[i] = zs[item, i], drives[item, i]
         for k in range(outputs):
             y[k], total[k] = ys[item, k], 0
         occupied[:] = True
@@ -44,19 +71,14 @@ def _run(
             for k in range(features):
                 changed |= x[t, item, k] != x[t - 1, item, k]
             if changed:
-                for i in range(neurons):
-                    drive[i] = drives[item, i]
-                for k in range(features):
-                    value = x[t, item, k]
-                    for i in range(width):
-                        drive[i] += weight[k, i] * value
+                _feed(drive, weight, x, t, item, constant)
             for k in range(outputs):
                 y[k] = kept * y[k] - moved * bias[k]
             if spread > 0:
-                fill_normal(keys[item] + t, cosines, sines)
+                _shake(z, pool, keys[item] + t, shaken)
             top = real(-np.inf)
             for i in range(width):
-                z[i] = kept * z[i] - moved * pull[i] - shaken * noise[i]
+                z[i] = kept * z[i] - moved * pull[i]
                 margin[i] = drive[i] - z[i] - threshold[i]
                 top = larger(top, margin[i])
 
@@ -141,10 +163,11 @@ def _run(
 
 def steps(inp: Input, net: Network, state: State, dyn: Dynamics, start: int, record: Record) -> Trace:
     batch, neurons = inp.drive.shape
+    weight = pad(inp.weight, (0, -inp.weight.shape[1] % 4 if inp.weight.shape[1] else 4)).T
     fixed = (
-        array(inp.drive), array(inp.x), padded(inp.weight.T), *synapses.prepare(net, dyn),
+        array(inp.drive), array(inp.x), padded(weight), *synapses.prepare(net, dyn),
         padded(net.threshold, np.inf), array(net.bias), padded(net.encoder @ net.bias),
-        array(net.self_inhibition() + dyn.spike_cost),
+        array(net.self_inhibition() + dyn.spike_cost), pool_on_host(),
         *dyn.step_constants(), dyn.spike_cost, start, int(dyn.max_spikes), burst_window(neurons),
     )  # fmt: skip
 

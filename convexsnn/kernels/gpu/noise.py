@@ -4,6 +4,9 @@ import triton
 import triton.language as tl
 
 from convexsnn.kernels.gpu.tiles import Value
+from convexsnn.kernels.reference.noise import POOL, WINDOW
+
+_POOL, _WINDOW = tl.constexpr(POOL), tl.constexpr(WINDOW)
 
 
 @triton.jit
@@ -14,14 +17,16 @@ def _mix(bits: Value) -> Value:
 
 
 @triton.jit
-def uniform(key: Value, index: Value) -> Value:
-    base = _mix(key.to(tl.uint32) + _mix((key >> 32).to(tl.uint32)))
-    bits = _mix(base + index.to(tl.uint32) * 0x9E3779B1)
-    return ((bits >> 9).to(tl.float32) + 0.5) * 1.1920928955078125e-07
+def _bits(key: Value, index: Value) -> Value:
+    return _mix(_mix(key.to(tl.uint32) + _mix((key >> 32).to(tl.uint32))) + index.to(tl.uint32) * 0x9E3779B1)
 
 
 @triton.jit
-def normal(key: Value, neuron: Value, pairs: Value) -> Value:
-    radius = tl.sqrt(-2 * tl.log(uniform(key, neuron % pairs)))
-    angle = 6.283185307179586 * (uniform(key, neuron % pairs + pairs) - 0.5)
-    return radius * tl.where(neuron < pairs, tl.cos(angle), tl.sin(angle))
+def uniform(key: Value, index: Value) -> Value:
+    return ((_bits(key, index) >> 9).to(tl.float32) + 0.5) * 1.1920928955078125e-07
+
+
+@triton.jit
+def normal(pool: Value, key: Value, neuron: Value) -> Value:
+    bits, lane = _bits(key, neuron // _WINDOW).to(tl.int64), neuron % _WINDOW
+    return tl.load(pool + bits % _POOL + lane) - tl.load(pool + bits // _POOL % _POOL + lane)

@@ -8,7 +8,7 @@ from convexsnn.kernels.buffers import run_steps
 from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.noise import normal
 from convexsnn.kernels.gpu.tiles import Value, fetch, flush, highest, keep, recurrent_row, watch_burst, weights
-from convexsnn.kernels.reference.noise import pairs
+from convexsnn.kernels.reference.noise import pool
 from convexsnn.kernels.types import Dynamics, Input, Network, Record, State, Trace, burst_window
 
 
@@ -19,7 +19,7 @@ def _steps(
     ys: Value, zs: Value, ring: Value, keys: Value,
     mean: Value, counts: Value, readouts: Value, rasters: Value, voltages: Value, margins: Value,
     log: Value, fired_by: Value, status: Value, saturated: Value,
-    T: Value, B: Value, N: Value, M: Value, start: Value, budget: Value, window: Value, room: Value, half: Value,
+    T: Value, B: Value, N: Value, M: Value, start: Value, budget: Value, window: Value, room: Value, draws: Value,
     K: tl.constexpr, DELAY: tl.constexpr, NOISY: tl.constexpr, MATRIX: tl.constexpr,
     READOUT: tl.constexpr, SPIKES: tl.constexpr, VOLTAGE: tl.constexpr, EVENTS: tl.constexpr, MARGIN: tl.constexpr,
     BLOCK: tl.constexpr, TILES: tl.constexpr, ROWS: tl.constexpr,
@@ -52,7 +52,7 @@ def _steps(
             drive = keep(drive, drives + at, at < N, TILES)
             z = decay * fetch(z, zs + at, at < N, TILES) - span * fetch(pull, pulls + at, at < N, TILES)
             if NOISY:
-                z -= spread * normal(key + t, at, half).to(real)
+                z -= spread * normal(draws, key + t, at).to(real)
             if DELAY:
                 own, queued = tl.load(owns + at, at < N, 0), tl.load(ring + slot * N + at, at < N, 0)
                 z += tl.sum(weights(encoder, at, N, M, ROWS) * arriving[:, None], 0) - own * queued
@@ -137,7 +137,7 @@ def steps(inp: Input, net: Network, state: State, dyn: Dynamics, start: int, rec
             tiles.scalars(matrix, *dyn.step_constants(), dyn.spike_cost),
             matrix.new_empty(B, 2, N), state.pending @ net.decoder.T,
             *trace.state, *trace[:6], log, fired, trace.status, trace.saturated,
-            T, B, N, M, start, int(dyn.max_spikes), burst_window(N), log.shape[1], pairs(N),
+            T, B, N, M, start, int(dyn.max_spikes), burst_window(N), log.shape[1], pool(log.device),
             K=K, DELAY=state.pending.shape[1], NOISY=dyn.noise > 0, MATRIX=len(matrix) > 0,
             **recorded, **tiles.layout(N, M),
         )  # fmt: skip

@@ -47,6 +47,7 @@ class Experiment:
         self.x, self.target = torch.empty(0), torch.empty(0)
         self.metadata: dict[str, str | list[str]] = {"experiment": cfg.name}
         self.warnings: list[str] = []
+        self.arrays: dict[str, Tensor] = {}  # saved as solution.npz
 
     @property
     def rows(self) -> int:

@@ -40,7 +40,7 @@ class Images(ConvexExperiment):
     def _centered(self, images: Tensor) -> Tensor:
         return images / 255 - self.mean
 
-    def loss(self, x: Tensor, target: Tensor, rule: None) -> Tensor:
+    def loss(self, x: Tensor, target: Tensor, rule: Any) -> Tensor:
         return nn.functional.cross_entropy(self.model(self._centered(x)), target)
 
     def validate(self) -> Metrics:
@@ -53,7 +53,7 @@ class Images(ConvexExperiment):
         """From ``ToTensor``'s ``(*, 1, 28, 28)`` to logits, with the mean image folded into the thresholds."""
         _, hidden, head = copy.deepcopy(self.model).children()
         if isinstance(hidden, ConvexSNN):
-            hidden.threshold += hidden.forward_weight @ self.mean
+            hidden.threshold.add_(hidden.forward_weight @ self.mean)
         else:
             first: Any = next(hidden.children())
             first.bias -= first.weight @ self.mean

@@ -22,6 +22,7 @@ class Paraboloid(ConvexExperiment):
         super().__init__(cfg)
         _checks.count("data.grid", cfg.data.grid, least=2)
         self.model = self.layer = self.one_output_layer(2, lowest_target=0.0)
+        self.metadata.update(features=["x1", "x2"], target="y")
         self.initial = copy.deepcopy(self.layer)
         axis = torch.linspace(-4, 4, cfg.data.grid)
         self.x = torch.cartesian_prod(axis, axis)

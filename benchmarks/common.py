@@ -1,0 +1,98 @@
+"""What the benchmarks share: equal threads, interleaved timing, and Markdown tables."""
+
+import argparse
+import math
+import platform
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import threadpoolctl
+import torch
+
+import convexsnn as cs
+
+
+def use_threads(threads: int) -> None:
+    torch.set_num_threads(threads)
+    threadpoolctl.threadpool_limits(threads)
+
+
+def start(description: str | None, *parts: Callable[[], None]) -> None:
+    """Run the parts named on the command line, or all of them."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(part.__name__ for part in parts)}")
+    parser.add_argument("--threads", type=int, default=1)
+    given, known = parser.parse_args(), {part.__name__: part for part in parts}
+    if unknown := set(given.parts) - set(known):
+        parser.error(f"unknown part {unknown.pop()}")
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    processor = next((line.split(": ")[1] for line in lines if "model name" in line), platform.processor())
+    print(f"{processor}, {given.threads} thread(s), torch {torch.__version__}")
+    for name in given.parts or known:
+        torch.manual_seed(0)
+        use_threads(given.threads)
+        known[name]()
+
+
+def race(runners: Mapping[str, Callable[[], Any]], rounds: int = 7, patience: float = 20.0) -> dict[str, float]:
+    """Each one's best time in seconds, after a warm-up. They take turns, and each gets ``patience`` seconds."""
+    best, spent = dict.fromkeys(runners, math.inf), dict.fromkeys(runners, 0.0)
+    for run in runners.values():
+        run()
+    for _ in range(rounds):
+        for name, run in runners.items():
+            if spent[name] < patience:
+                seconds = once(run)[0]
+                best[name], spent[name] = min(best[name], seconds), spent[name] + seconds
+    return best
+
+
+def once(run: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = run()
+    return time.perf_counter() - began, result
+
+
+def duration(seconds: float) -> str:
+    size, unit = next(pair for pair in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (0, "")) if seconds >= pair[0])
+    return f"{float(f'{seconds / size:.3g}'):g} {unit}" if size else f"{seconds * 1e9:.0f} ns"
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(
+            "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |",
+            flush=True,
+        )
+
+
+def standings(title: str, times: Mapping[str, float], **columns: Mapping[str, Any]) -> None:
+    """A table of times, each as a multiple of the first."""
+    first = next(iter(times.values()))
+    rows = [(name, duration(t), t / first, *(c.get(name, "") for c in columns.values())) for name, t in times.items()]
+    table(title, ["", "time", "ratio", *(name.replace("_", " ") for name in columns)], rows)
+
+
+def relative(value: torch.Tensor, truth: torch.Tensor) -> float:
+    return float(((value - truth).norm() / truth.norm()).detach())
+
+
+def random_layer(neurons: int, outputs: int, inputs: int = 4, **options: Any) -> cs.ConvexSNN:
+    G = torch.nn.functional.normalize(torch.rand(neurons, outputs), dim=1)
+    return cs.ConvexSNN.from_weights(torch.randn(neurons, inputs), G, 2 * torch.rand(neurons) - 1, **options)
+
+
+def peak_megabytes(run: Callable[[], Any]) -> float:
+    """How far ``run`` raises the resident memory. It needs Linux."""
+
+    def read(field: str) -> float:
+        return int(Path("/proc/self/status").read_text().split(field + ":")[1].split()[0]) / 1024
+
+    Path("/proc/self/clear_refs").write_text("5")
+    before = read("VmRSS")
+    run()
+    return read("VmHWM") - before

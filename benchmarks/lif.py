@@ -1,0 +1,106 @@
+"""A recurrent LIF layer, forward plus backward, against snnTorch, SpikingJelly and Norse; and partitions."""
+
+import importlib.util
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import snntorch
+import torch
+from common import duration, race, standings, start, table
+from spikingjelly.activation_based import neuron, surrogate
+from torch import Tensor
+
+import convexsnn as cs
+
+DECAY, UNROLLED = 0.9, 10
+Step = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # (current, voltage) -> (spikes, voltage)
+
+
+def peers() -> Iterator[tuple[str, Step]]:
+    """Each library's neuron, set to the same equation. The recurrence is added outside."""
+    yield "snnTorch", snntorch.Leaky(DECAY, reset_mechanism="zero", spike_grad=snntorch.surrogate.atan())
+
+    node = neuron.LIFNode(1 / (1 - DECAY), decay_input=False, surrogate_function=surrogate.ATan(), detach_reset=True)
+
+    def jelly(current: Tensor, voltage: Tensor) -> tuple[Tensor, Tensor]:
+        node.v = voltage
+        return node(current), node.v
+
+    yield "SpikingJelly", jelly
+    if importlib.util.find_spec("norse"):
+        from norse.torch.functional import lif_box
+
+        settings = lif_box.LIFBoxParameters(tau_mem_inv=torch.tensor(1 - DECAY))
+
+        def norse(current: Tensor, voltage: Tensor) -> tuple[Tensor, Tensor]:
+            state = lif_box.LIFBoxFeedForwardState(voltage)
+            spikes, state = lif_box.lif_box_feed_forward_step(current / (1 - DECAY), state, settings, dt=1.0)
+            return spikes, state.v
+
+        yield "Norse", norse
+
+
+def looped(layer: cs.LIF, step: Step, compiled: bool) -> Callable[[Tensor], Tensor]:
+    """The input's product is taken for all steps at once. The compiler gets ten steps at a time."""
+
+    def some(currents: Tensor, recurrent: Tensor, s: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        kept = []
+        for current in currents.unbind():
+            s, u = step(torch.addmm(current, s, recurrent.T), u)
+            kept.append(s)
+        return torch.stack(kept), s, u
+
+    advance: Any = torch.compile(some, dynamic=False) if compiled else some
+
+    def run(x: Tensor) -> Tensor:
+        currents, kept = x @ layer.input_weight.T, []
+        s, u = (torch.zeros_like(currents[0], requires_grad=True) for _ in range(2))
+        for part in currents.split(UNROLLED if compiled else len(x)):
+            spikes, s, u = advance(part, layer.recurrent_weight, s, u)
+            kept.append(spikes)
+        return torch.cat(kept) if compiled else kept[0]
+
+    return run
+
+
+def train(model: Callable[[Tensor], Tensor], x: Tensor, weights: Tensor) -> None:
+    model(x).backward(weights)
+
+
+def _recurrent(steps: int, batch: int, K: int, N: int) -> None:
+    layer = cs.LIF(K, N, decay=DECAY, recurrent=True)
+    x, weights = torch.randn(steps, batch, K), torch.randn(steps, batch, N)
+    models = {"convexsnn": lambda x: layer(x)[0]}
+    for name, step in peers():
+        models[name] = looped(layer, step, False)
+        try:
+            train(compiled := looped(layer, step, True), x, weights)
+            models[f"{name}, compiled"] = compiled
+        except Exception as error:
+            print(f"{name} does not compile: {type(error).__name__}")
+    times = race({name: partial(train, model, x, weights) for name, model in models.items()}, 10)
+    ours = layer(x)[0]
+    same = {name: f"{float((model(x) == ours).double().mean()):.3%}" for name, model in models.items()}
+    standings(f"(time, batch, K, N) = {steps, batch, K, N}, {ours.mean().item():.0%} firing", times, same_spikes=same)
+
+
+def recurrent() -> None:
+    for size in ((500, 16, 32, 128), (100, 64, 64, 256)):
+        torch.compiler.reset()
+        _recurrent(*size)
+
+
+def partitions() -> None:
+    def row(steps: int, neurons: int) -> tuple[object, ...]:
+        layer, projection = cs.LIF(4, neurons, recurrent=True), torch.randn(steps, 4, 2)
+        run = partial(cs.geometry.partition, layer, projection, ((-2, 2), (-2, 2)))
+        time, regions = race({"": run}, 2)[""], len(run())
+        return steps, neurons, f"{regions:,}", duration(time), duration(time / (regions * steps * neurons))
+
+    header = ["steps", "neurons", "regions", "time", "a region, step and neuron"]
+    table("Partitions", header, (row(*size) for size in ((5, 20), (10, 20), (10, 40), (20, 30))))
+
+
+if __name__ == "__main__":
+    start(__doc__, recurrent, partitions)

@@ -1,0 +1,3 @@
+length: 1024
+measurements: 256
+nonzeros: 20

@@ -1,0 +1,116 @@
+"""Each experiment, judged by the model that it saved."""
+
+import gzip
+import struct
+
+import numpy as np
+import pytest
+import torch
+from helpers import train
+
+import convexsnn as cs
+
+
+def paraboloid_error(function):
+    x = 8 * torch.rand(3000, 2) - 4
+    return (function(x)[:, 0] - 0.3 * x.square().sum(1)).square().mean().sqrt()
+
+
+def test_the_default_run_fits_the_paraboloid(tmp_path, capsys):
+    metrics = train(tmp_path, "experiment=paraboloid", "seed=3")
+    assert 0.03 < paraboloid_error(cs.load(tmp_path / "model.pt")) <= 0.045 and metrics["test/rmse"] <= 0.045
+    assert all((tmp_path / name).is_file() for name in ("config.yaml", "checkpoints/last.ckpt", "figures/fit.png"))
+    assert str(tmp_path) in capsys.readouterr().out
+
+
+def test_the_papers_rule_fits_the_paraboloid(tmp_path):
+    train(tmp_path, "rule=paper")
+    assert paraboloid_error(cs.load(tmp_path / "model.pt").optimum) <= 0.12
+
+
+@pytest.mark.parametrize("rule", ["implicit", "surrogate"])
+def test_gradients_learn_the_paraboloid(rule, tmp_path):
+    train(tmp_path, f"rule={rule}", "trainer.max_epochs=8")
+    assert paraboloid_error(cs.load(tmp_path / "model.pt")) < 0.3  # it starts above 1; a full run takes minutes
+
+
+def test_the_pixel_classifier(tmp_path):
+    metrics = train(tmp_path, "experiment=pixel_classifier", "data.test_stimuli=64")
+    assert metrics["test/accuracy"] >= 0.98 and metrics["test/mean_rate"] < 5 and 0.7 < metrics["test/cv"] < 1.3
+    layer, patterns = cs.load(tmp_path / "model.pt"), torch.cartesian_prod(*[torch.arange(2.0)] * 3)
+    assert (layer.leak, layer.spike_cost, layer.noise, layer.num_neurons) == (2, 0.1, 0.1, 300)
+    assert (layer(patterns) - 3 - 3 * torch.eye(8)[:, 1:]).square().mean().sqrt() < 0.15
+    assert (tmp_path / "figures/regime.png").is_file()
+
+
+def test_basis_functions_fit_what_is_not_convex(tmp_path):
+    train(tmp_path, "experiment=basis_functions", "data.samples=1500")
+    x = 4 * torch.rand(300, 2) - 2
+    assert (cs.load(tmp_path / "model.pt")(x)[:, 0] - (1.5 * x[:, 0]).sin() * x[:, 1].cos()).std() < 0.06
+
+
+def bars(count):
+    """Class k is a bright row k."""
+    labels, images = torch.arange(count) % 10, torch.randint(60, (count, 28, 28))
+    images[torch.arange(count), labels] = 255
+    return images.byte(), labels.byte()
+
+
+@pytest.mark.parametrize("options", [("experiment=fashion_mnist",), ("experiment=mnist", "model.hidden=relu")])
+def test_images_from_a_folder_of_gzip_files(options, tmp_path):
+    for part, count in (("train", 600), ("t10k", 50)):
+        for name, values in zip(("images-idx3", "labels-idx1"), bars(count), strict=True):
+            header = struct.pack(f">{1 + values.dim()}I", 2048 + values.dim(), *values.shape)
+            (tmp_path / f"{part}-{name}-ubyte.gz").write_bytes(gzip.compress(header + values.numpy().tobytes()))
+    options = (*options, f"data.root={tmp_path}", "data.download=false")
+    assert train(tmp_path / "run", *options)["test/accuracy"] == 1
+    images, labels = bars(20)
+    assert cs.load(tmp_path / "run/model.pt")(images[:, None] / 255).argmax(1).tolist() == labels.tolist()
+    (tmp_path / "t10k-labels-idx1-ubyte.gz").write_bytes(b"no gzip")
+    with pytest.raises(SystemExit, match="damaged"):
+        train(tmp_path / "other", *options)
+
+
+def test_missing_images_say_what_to_put_where(tmp_path, monkeypatch):
+    def offline(_):
+        raise RuntimeError("no network")
+
+    monkeypatch.setattr("torchvision.datasets.MNIST.download", offline)
+    with pytest.raises(SystemExit, match="download failed. Put train-images-idx3-ubyte.gz"):
+        train(tmp_path / "run", "experiment=fashion_mnist", f"data.root={tmp_path}")
+
+
+def test_sparse_coding(tmp_path):
+    metrics = train(tmp_path, "experiment=sparse_coding", "data.size=32")
+    assert metrics["test/raw_psnr"] > 26 and metrics["test/residual"] <= 1e-3
+    assert 0 < np.mean(np.load(tmp_path / "solution.npz")["x"] != 0) < 0.25
+
+
+def test_compressed_sensing(tmp_path):
+    metrics = train(tmp_path, "experiment=compressed_sensing")
+    assert metrics["test/relative_error"] < 1e-8 and metrics["test/raw_relative_error"] < 0.01
+    assert np.count_nonzero(np.load(tmp_path / "solution.npz")["x"]) == 20
+
+
+def test_geometry_trains_only_what_each_variant_names(tmp_path):
+    metrics = train(tmp_path, "experiment=geometry", "trainer.max_epochs=20")
+    assert metrics["test/accuracy_decay"] > max(0.9, metrics["test/accuracy_recurrent"], metrics["test/accuracy_stdp"])
+    state = torch.load(tmp_path / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
+
+    def groups(part):
+        values = [state[f"{name}.layers.0.{part}"].tolist() for name in ("recurrent", "stdp", "input", "decay")]
+        return [values.index(value) for value in values]
+
+    assert [groups(part) for part in ("recurrent_weight", "input_weight", "raw_decay")] == [
+        [0, 1, 2, 3],
+        [0, 0, 2, 3],
+        [0, 0, 0, 3],
+    ]
+    assert cs.load(tmp_path / "model.pt")(torch.tensor([[[-1.5], [1.5]], [[0.3], [-0.3]]]))[0].any(0)[
+        :, 0
+    ].tolist() == [False, True]
+
+
+def test_geometry_on_digits(tmp_path):
+    assert train(tmp_path, "experiment=geometry_mnist", "trainer.max_epochs=5")["test/accuracy"] > 0.95
+    assert (tmp_path / "figures/partitions.png").is_file()
