@@ -3,11 +3,12 @@
 The arguments are those of real calls, so Triton specialises each kernel as it would on a device.
 """
 
-import argparse
+import importlib
 import re
 import subprocess
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -24,14 +25,37 @@ from convexsnn.kernels.gpu import tiles
 TARGETS = (80, 90)
 
 
-def use_every_kernel(N: int, M: int, dtype: torch.dtype, extras: bool) -> None:
-    x, options = torch.randn(1 + 2 * extras, 2, 4, dtype=dtype), {"noise": 0.1, "delay": 2e-3} if extras else {}
-    cs.ConvexSNN(4, M, N, dtype=dtype, duration=0.02, settle=0.01)(x)
-    cs.ConvexSNN(4, M, N, dtype=dtype, **options).simulate(x, record=["events"] * extras).readout.sum().backward()
-    cs.LIF(4, N, recurrent=True, decay=0.9j if extras else 0.9, dtype=dtype)(x)[0].sum().backward()
-    A, b = torch.randn(4, N, dtype=dtype), x[0]
-    cs.solve.chou_network(A.T @ A, b @ A, steps=2, rule="stochastic" if extras else "two_sided", record=extras)
-    cs.solve.spiking_lca(A, b, 0.1, positive=True, duration=0.1, record=extras)
+CASES: dict[str, dict[str, Any]] = {
+    "N = 300, M = 7, float32, with noise and delay": {
+        "sizes": (300, 7, 3, torch.float32),
+        "convex": {"noise": 0.1, "delay": 2e-3},
+        "lif": {"recurrent": True},
+        "rule": "stochastic",
+    },
+    "N = 5,000 (tiled), M = 7, float64": {
+        "sizes": (5000, 7, 3, torch.float64),
+        "convex": {"surrogate": cs.surrogates.Sigmoid()},
+        "lif": {"recurrent": True, "decay": 0.9j, "detach_reset": False, "surrogate": cs.surrogates.Competitive()},
+        "rule": "two_sided",
+    },
+    "N = M = 1, one step, float32, no leak": {
+        "sizes": (1, 1, 1, torch.float32),
+        "convex": {"leak": 0.0, "surrogate": cs.surrogates.Triangle()},
+        "lif": {"reset": "soft", "detach_reset": False, "surrogate": cs.surrogates.FastSigmoid()},
+        "rule": "one_sided",
+    },
+}
+
+
+def use_every_kernel(sizes: tuple[Any, ...], convex: dict[str, Any], lif: dict[str, Any], rule: str) -> None:
+    N, M, steps, dtype = sizes
+    x, A, record = torch.randn(steps, 2, 4, dtype=dtype), torch.randn(4, N, dtype=dtype), steps > 1
+    cs.ConvexSNN(4, M, N, dtype=dtype, duration=0.02, settle=0.01, leak=convex.get("leak", 2.0))(x)
+    layer = cs.ConvexSNN(4, M, N, dtype=dtype, **convex)
+    layer.simulate(x, record=["events", "spikes", "voltage"] * record).readout.sum().backward()
+    cs.LIF(4, N, dtype=dtype, **lif)(x)[0].sum().backward()
+    cs.solve.chou_network(A.T @ A, x[0] @ A, steps=steps, rule=rule, record=record)
+    cs.solve.spiking_lca(A, x[0], 0.1, positive=True, duration=0.1, record=record)
     cs.solve.conv_lasso(torch.randn(min(N, 224), 2, 2), torch.randn(3, 3), 0.1, max_steps=1, polish=False)
 
 
@@ -41,22 +65,20 @@ def launches(use: Callable[[], None]) -> dict[Any, tuple[Any, ...]]:
     load = backends.load
 
     def note(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
-        seen.setdefault(kernel, (args, constants))
+        seen.setdefault((kernel, constants.get("MARGIN")), (args, constants))
 
     class Both:
         def __init__(self, backend: str, device: torch.device, module: str) -> None:
             self.cpu = load("numba", device, module)
-            self.gpu = __import__(f"convexsnn.kernels.gpu.{module}", fromlist=["*"])
+            self.gpu = importlib.import_module(f"convexsnn.kernels.gpu.{module}")
 
         def __getattr__(self, name: str) -> Callable[..., Any]:
             def call(*args: Any) -> Any:
-                # The sweeps of `local` end only when spikes have had their effect.
-                trial = (*args[:5], 1, -1, *args[7:]) if name == "local" else args
-                if name == "local":
+                if name == "local":  # with no kernel to fire them, neurons would keep its sweeps going for ever
                     with mock.patch.object(torch.Tensor, "any", side_effect=[True, False]):
-                        self.gpu.local(args[0].clone(), *trial[1:])
+                        self.gpu.local(args[0].clone(), *args[1:5], 1, *args[6:])
                 else:
-                    getattr(self.gpu, name)(*trial)
+                    getattr(self.gpu, name)(*args)
                 return getattr(self.cpu, name)(*args)
 
             return call
@@ -85,17 +107,13 @@ def resources(kernel: Any, args: tuple[Any, ...], constants: dict[str, Any], tar
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--all", action="store_true", help="also tiled layers, float64, and sizes of one")
-    cases = {"N = 300, M = 7, float32, with noise, delay and complex decay": (300, 7, torch.float32, True)}
-    if parser.parse_args().all:
-        cases["N = 5,000 (tiled), M = 7, float64"] = (5000, 7, torch.float64, False)
-        cases["N = M = 1, one step, float32"] = (1, 1, torch.float32, False)
-    for title, case in cases.items():
+    for title, case in CASES.items():
         print(f"\n{title}: registers / bytes spilled\n\n| kernel | warps | sm_80 | sm_90 |\n|---|---|---|---|")
         torch.manual_seed(0)
-        for kernel, (args, constants) in launches(lambda case=case: use_every_kernel(*case)).items():
-            name = f"{kernel.fn.__module__.split('.')[-1]}.{kernel.fn.__name__}"
+        for (kernel, _), (args, constants) in launches(partial(use_every_kernel, **case)).items():
+            name = f"{kernel.fn.__module__.split('.')[-1]}.{kernel.fn.__name__}" + " (tape)" * constants.get(
+                "MARGIN", 0
+            )
             used = " | ".join(resources(kernel, args, constants, target) for target in TARGETS)
             print(f"| {name} | {constants['num_warps']} | {used} |", flush=True)
 

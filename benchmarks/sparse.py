@@ -143,11 +143,13 @@ def pursuit() -> None:
         x = scipy.optimize.linprog(np.ones(8192), A_eq=torch.cat([A, -A], 1), b_eq=b, method="highs-ipm").x
         return torch.from_numpy(x[:4096] - x[4096:])
 
-    tol = next(tol for tol in (1e-2, 1e-3, 1e-4, 1e-5) if relative(with_spgl1(tol), signal) <= 1e-3)
-    runners = {
-        "spikes alone": lambda: solve.basis_pursuit(A, b, tol=1e-3, polish=False).x,
-        "spgl1": partial(with_spgl1, tol),
-    }
+    def spikes(tol: float) -> Tensor:
+        return solve.basis_pursuit(A, b, tol=tol, polish=False).x
+
+    def loosest(solver: Callable[[float], Tensor]) -> Callable[[], Tensor]:
+        return partial(solver, next(t for t in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4) if relative(solver(t), signal) <= 1e-3))
+
+    runners = {"spikes alone": loosest(spikes), "spgl1": loosest(with_spgl1)}
     times, errors = race(runners), {name: relative(run(), signal) for name, run in runners.items()}
     times["HiGHS"], x = once(highs)
     standings("Basis pursuit, 1,024 × 4,096", times, error={**errors, "HiGHS": relative(x, signal)})

@@ -82,6 +82,11 @@ def working_dtype(*tensors: Tensor) -> torch.dtype:
     return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
 
 
+def full_precision(device: torch.device) -> torch.autocast:
+    """Turns autocast off: a half-precision voltage could not resolve a spike."""
+    return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)
+
+
 def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 

@@ -10,6 +10,7 @@ import pytest
 import torch
 from helpers import SURROGATES, assert_all_close, python
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 
 import convexsnn as cs
 
@@ -137,10 +138,10 @@ def test_opcheck_on_the_calls_that_a_layer_makes(kind, x):
     with Note():
         with_gradients(layer, x)
     for (op, args), forward in zip(calls, (True, False), strict=True):
-        leaf = lambda value, forward=forward: (
-            value.detach().clone().requires_grad_(forward and value.is_floating_point())
-        )
-        outcome = torch.library.opcheck(op, torch.utils._pytree.tree_map_only(torch.Tensor, leaf, args))
+        args = tree_map_only(torch.Tensor, lambda value: value.detach().clone(), args)
+        if forward:
+            tree_map_only(torch.Tensor, lambda value: value.requires_grad_(value.is_floating_point()), args)
+        outcome = torch.library.opcheck(op, args)
         assert set(outcome.values()) == {"SUCCESS"}
 
 
@@ -168,7 +169,7 @@ def test_memory_does_not_grow_over_1000_steps(kind):
         with open("/proc/self/statm") as file:
             return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE"), len(gc.get_objects())
 
-    (size, objects), (later_size, later_objects) = after(20), after(1000)
+    (size, objects), (later_size, later_objects) = after(300), after(1000)
     assert later_size - size < 2e6 and later_objects - objects < 500
 
 

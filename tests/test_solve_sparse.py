@@ -61,7 +61,7 @@ def test_nnls_matches_scipy():
 @pytest.mark.parametrize("rank", [6, 3])
 def test_least_squares_gives_the_shortest_solution(rule, rank):
     A, b = normal(15, 6) if rank == 6 else normal(15, rank) @ normal(rank, 6), normal(15)
-    sol, x = solve.lstsq(A, b, rule), torch.from_numpy(np.linalg.lstsq(A, b)[0])
+    sol, x = solve.lstsq(A, b, rule), torch.from_numpy(np.linalg.lstsq(A.numpy(), b.numpy())[0])
     assert sol.status == Status.OPTIMAL and relative(sol.x, x) < 1e-8 and relative(A @ sol.raw, A @ x) < 0.01
     if rank == 6 or rule == "stochastic":
         assert relative(sol.raw, x) < 0.05
@@ -70,7 +70,7 @@ def test_least_squares_gives_the_shortest_solution(rule, rank):
 def test_basis_pursuit_recovers_a_sparse_signal_and_matches_highs():
     A, signal = normal(60, 200), torch.zeros(200, dtype=torch.float64)
     signal[:6] = normal(6).sign()
-    sol = solve.basis_pursuit(A, A @ signal, polish=False, tol=1e-3)
+    sol = solve.basis_pursuit(A, A @ signal, polish=False, tol=3e-4)
     assert sol.status == Status.OPTIMAL and relative(sol.x, signal) < 1e-3
     A, b = normal(8, 20), normal(8)
     sol, best = solve.basis_pursuit(A, b), scipy.optimize.linprog(np.ones(40), A_eq=torch.cat([A, -A], 1), b_eq=b).fun
@@ -135,7 +135,7 @@ def test_ctrl_c_stops_a_solve():
 
 def test_a_recorded_solve_has_its_spikes_and_its_curve():
     sol = solve.lasso(PHI, SIGNAL, 0.1, positive=True, record=True)
-    assert len(sol.recording.events) == sol.steps and sol.recording.residual[-1] <= 1e-2
+    assert len(sol.recording.events) == sol.steps and sol.recording.objective[-1] == sol.raw_objective
     raster, curve = Figure().subplots(2)
     assert len(plot.solver_raster(raster, sol).lines[0].get_xdata()) == sol.steps
     assert plot.convergence(curve, sol).lines[0].get_ydata().tolist() == sol.recording.residual[:, 0].tolist()

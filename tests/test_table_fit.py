@@ -75,6 +75,16 @@ def test_unusable_tables(content, message, tmp_path):
         train(tmp_path / "run", "experiment=table", f"data.path={tmp_path / 't.csv'}", "data.target=y")
 
 
+def test_names_need_no_quotes_for_hydra(tmp_path):
+    path = tmp_path / "größen (1).csv"
+    path.write_text(
+        "Höhe [m];2024;Joe's;Preis (€)\n" + "".join(f"{i};{i % 3};0;{i * i}\n" for i in range(30)), "cp1252"
+    )
+    names = ("data.target=preis (€)", "data.features=Höhe [m],2024,joe's")
+    train(tmp_path / "run", "experiment=table", f"data.path={path}", *names, "trainer.max_epochs=1")
+    assert cs.load(tmp_path / "run/model.pt").metadata["features"] == ["Höhe [m]", "2024", "Joe's"]
+
+
 @pytest.fixture
 def run_predict(tmp_path, monkeypatch):
     def run(content, *options, model=MODEL):

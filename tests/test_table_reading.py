@@ -88,7 +88,7 @@ def test_variants_give_the_clean_values(name, read):
         ('size,höhe,cost\n1,2,"1,234"\n', "decimal option"),
         (CLEAN.replace("cost", "costs"), "no column 'cost'.*Did you mean 'costs'"),
         ("size,höhe,cost,cost\n1,2,3,4\n", "2 columns named 'cost'"),
-        ("1,2,3\n4,5,6\n", "no row of column names"),
+        ("1\n4\n", "no row of column names"),
         ("", "empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary"),
         (VARIANTS["workbook"][:-40], "truncated"),

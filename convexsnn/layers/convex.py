@@ -193,7 +193,7 @@ class ConvexSNN(nn.Module):
     def optimum(self, x: Tensor) -> Tensor:
         """The exact solution of the layer's program, found without spikes: ``(*, K) -> (*, M)``."""
         dtype = self._prepare(x)
-        with torch.autocast(x.device.type, enabled=False):
+        with _checks.full_precision(x.device):
             net = self._network(dtype)
             demand = self._drive(x, dtype) - self.threshold.to(dtype)
             y = exact.optimum(demand, net.encoder, net.decoder, net.bias, float(self.leak), float(self.spike_cost))
@@ -216,7 +216,7 @@ class ConvexSNN(nn.Module):
         for name in names:
             _checks.choice("record", name, _RECORDS)
         steps, batch = x.shape[:2]
-        with torch.autocast(x.device.type, enabled=False):
+        with _checks.full_precision(x.device):
             net = self._network(dtype, silenced)
             start = self._start(net, batch, state)
             inp = stepping.Input(
@@ -236,7 +236,7 @@ class ConvexSNN(nn.Module):
     def _trial(self, x: Tensor, silenced: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The mean readout and the rates of one and the same trial."""
         dtype = self._prepare(x)
-        with torch.autocast(x.device.type, enabled=False):
+        with _checks.full_precision(x.device):
             net, dyn = self._network(dtype, silenced), self._dynamics(self.duration)
             if self.leak == 0:
                 net = net._replace(bias=net.bias + trial.bounded_zero(net.encoder.detach(), net.bias.detach()))

@@ -179,7 +179,7 @@ class LIF(nn.Module):
             torch.promote_types(x.dtype, self.input_weight.dtype),
         )
         steps, batch, N = x.shape[0], x.shape[1:-1], self.num_neurons
-        with torch.autocast(x.device.type, enabled=False):
+        with _checks.full_precision(x.device):
             x = x.to(dtype)
             u, s, earlier = self._start(x, state)
             current, inputs = self._current(x, earlier)

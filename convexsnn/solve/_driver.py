@@ -37,6 +37,7 @@ class Problem:
 
     status: Tensor  # UNCONVERGED until something is proved
     default_steps: int
+    retry = torch.inf  # after a polish has failed, the factor by which ``rough`` must fall before the next
     overstates = 1.0  # how far ``rough`` may lie above raw_tol, and the spikes' true error still be below it
 
     def spike(self, items: Tensor, left: Tensor, room: int, backend: str) -> Fired:
@@ -87,6 +88,7 @@ def solve(problem: Problem, batch: tuple[int, ...], dtype: torch.dtype, options:
 
     raw = Point(*(value.clone() for value in judge(everything, *problem.read(everything))))
     best, steps = Point(*(value.clone() for value in raw)), torch.zeros_like(status)
+    worth_polishing = torch.full_like(raw.rough, problem.overstates * raw_tol)
     events, history = [raw.x.new_zeros(0, 3)], []
     items = everything[status == Status.UNCONVERGED]
     for stage in range(_MOST_STAGES):
@@ -100,8 +102,9 @@ def solve(problem: Problem, batch: tuple[int, ...], dtype: torch.dtype, options:
         _keep_better(best, items, point, tol)
         spent = (steps[items] >= budget) | (stage == _MOST_STAGES - 1)
         near = (point.rough <= raw_tol) | spent if polish else torch.ones_like(spent)
-        if polish and (tried := near | (point.rough <= problem.overstates * raw_tol)).any():
+        if polish and (tried := spent | (point.rough <= worth_polishing[items])).any():
             chosen, start = items[tried], point.rows(tried)
+            worth_polishing[chosen] = torch.fmin(problem.retry * start.rough, worth_polishing[chosen])
             polished = judge(chosen, *problem.polish(chosen, start.x, start.dual))
             near[tried] |= _within(start, polished, raw_tol)
             _keep_better(best, chosen[near[tried]], polished.rows(near[tried]), tol)

@@ -118,6 +118,7 @@ def conv_lasso(
     dictionary = _Filters(filters, (image.shape[-2], image.shape[-1]), stride)
     problem = _Lasso(dictionary, image.reshape(-1, math.prod(image.shape[-axes:])), l1, 0.0, positive)
     problem.default_steps = int(3e10 / (dictionary.table[:, :, 0].numel() + 1000)) + 2000 * math.prod(dictionary.sites)
+    problem.retry = 0.25  # conjugate gradients cost as much as several stages
     problem.stage_steps = problem.default_steps // 2
     options = Options(tol, raw_tol, max_steps, polish, record, backend)
     solution = solve(problem, tuple(image.shape[:-axes]), dtype, options)

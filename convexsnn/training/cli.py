@@ -1,14 +1,18 @@
 """``train.py`` and ``convexsnn-train``."""
 
 import os
+import re
 import sys
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
+
+_FREE_TEXT = ("data.path", "data.root", "data.target", "data.features", "data.sheet", "output_dir", "resume")
 
 
 def config_folder() -> Path:
@@ -37,5 +41,18 @@ def _job(cfg: DictConfig) -> None:
         sys.exit(f"error: {error}")
 
 
+def _quoted(argument: str, sweep: bool) -> str:
+    """Names and paths hold brackets and letters that Hydra's grammar takes only in quotes."""
+    key, _, value = argument.partition("=")
+    if key not in _FREE_TEXT or value in ("", "null") or (sweep and "," in value) or re.match(r"(\[.*)?['\"]", value):
+        return argument
+    if key != "data.features":
+        return f"{key}={QuotedString(value, Quote.single).with_quotes()}"
+    names = (value[1:-1] if value[0] + value[-1] == "[]" else value).split(",")
+    return f"{key}=[{','.join(QuotedString(name, Quote.single).with_quotes() for name in names)}]"
+
+
 def main() -> None:
+    sweep = not {"-m", "--multirun"}.isdisjoint(sys.argv)
+    sys.argv[1:] = [_quoted(argument, sweep) for argument in sys.argv[1:]]
     hydra.main(config_path=str(config_folder()), config_name="config", version_base="1.3")(_job)()

@@ -34,7 +34,8 @@ def _adjoint(
     READOUT: tl.constexpr, SPIKES: tl.constexpr, VOLTAGE: tl.constexpr,
     BLOCK: tl.constexpr, TILES: tl.constexpr, ROWS: tl.constexpr,
 ) -> None:  # fmt: skip
-    item, real = tl.program_id(0).to(tl.int64), margins.dtype.element_ty
+    real: tl.constexpr = margins.dtype.element_ty
+    item = tl.program_id(0).to(tl.int64)
     d_drive, d_threshold, d_pull = d_drive + item * N, d_threshold + item * N, d_pull + item * N
     d_own, d_z, scratch, g_counts = d_own + item * N, d_z + item * N, scratch + item * N, g_counts + item * N
     d_encoder, d_decoder = d_encoder + item * M * N, d_decoder + item * M * N

@@ -23,7 +23,8 @@ def _events(
     N: Value, M: Value, budget: Value, window: Value, room: Value,
     LEAKY: tl.constexpr, MATRIX: tl.constexpr, BLOCK: tl.constexpr, TILES: tl.constexpr, ROWS: tl.constexpr,
 ) -> None:  # fmt: skip
-    item, real = tl.program_id(0).to(tl.int64), margins.dtype.element_ty
+    real: tl.constexpr = margins.dtype.element_ty
+    item = tl.program_id(0).to(tl.int64)
     margins, speeds, counts = margins + item * N, speeds + item * N, counts + item * N
     leak, cost = tl.load(constants), tl.load(constants + 1).to(real)
     settle, duration = tl.load(constants + 2), tl.load(constants + 3)

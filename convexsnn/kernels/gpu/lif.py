@@ -7,19 +7,7 @@ from torch import Tensor
 from convexsnn.kernels.buffers import lif_gradients
 from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.surrogates import compete, pull_back
-from convexsnn.kernels.gpu.tiles import Value, fetch, flush, keep
-
-
-@triton.jit
-def _times_matrix(vector: Value, matrix: Value, at: Value, N: Value, ROWS: tl.constexpr, CHUNKS: tl.constexpr) -> Value:
-    """Columns ``at`` of ``vector @ matrix``. Rows whose entry is zero, the silent neurons, are not loaded."""
-    total = tl.zeros(at.shape, matrix.dtype.element_ty)
-    for chunk in range(CHUNKS):
-        k = chunk * ROWS + tl.arange(0, ROWS)
-        factor = tl.load(vector + k, k < N, 0)[:, None]
-        rows = tl.load(matrix + k[:, None].to(tl.int64) * N + at[None, :], (factor != 0) & (at[None, :] < N), 0)
-        total += tl.sum(factor * rows, 0)
-    return total
+from convexsnn.kernels.gpu.tiles import Value, fetch, flush, keep, times_matrix
 
 
 @triton.jit
@@ -42,7 +30,7 @@ def _forward(
             threshold, fade = tl.load(thresholds + at, at < N, 0), tl.load(decay + at, at < N, 0)
             drive = tl.load(current + here + at, at < N, 0)
             if CHUNKS:
-                drive += _times_matrix(last_s, outgoing, at, N, ROWS, CHUNKS)
+                drive += times_matrix(last_s, outgoing, at, N, ROWS, CHUNKS)
             a = (1 - s) * re if HARD else re - threshold * s
             re = fade * a + drive
             if PARTS == 2:
@@ -65,16 +53,13 @@ def _backward(
     PARTS: tl.constexpr, HARD: tl.constexpr, ATTACHED: tl.constexpr, KIND: tl.constexpr, CHUNKS: tl.constexpr,
     BLOCK: tl.constexpr, TILES: tl.constexpr, ROWS: tl.constexpr,
 ) -> None:  # fmt: skip
-    item, lanes, real = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK), spikes.dtype.element_ty
+    real: tl.constexpr = spikes.dtype.element_ty
+    item, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
     g_u, g_decay = g_u + item * PARTS * N, g_decay + item * PARTS * N
     g_s, g_threshold, parameter = g_s + item * N, g_threshold + item * N, tl.load(constants).to(real)
     g_re, g_im = tl.load(g_u + lanes, lanes < N, 0), tl.load(g_u + (PARTS - 1) * N + lanes, lanes < N, 0)
-    gs, sum_fade, sum_turn, sum_level = (
-        tl.zeros_like(g_re),
-        tl.zeros_like(g_re),
-        tl.zeros_like(g_re),
-        tl.zeros_like(g_re),
-    )
+    gs, sum_level = tl.zeros_like(g_re), tl.zeros_like(g_re)
+    sum_fade, sum_turn = tl.zeros_like(g_re), tl.zeros_like(g_re)
     t = tl.zeros((), tl.int64) + T - 1
     while t >= 0:
         here = (t * B + item) * N
@@ -84,9 +69,8 @@ def _backward(
         if KIND == 4:
             for tile in range(TILES):
                 at = tile * BLOCK + lanes
-                margin = tl.load(voltages + PARTS * here + at, at < N, -float("inf")) - tl.load(
-                    thresholds + at, at < N, 0
-                )
+                margin = tl.load(voltages + PARTS * here + at, at < N, -float("inf"))
+                margin -= tl.load(thresholds + at, at < N, 0)
                 grad = fetch(gs, g_s + at, at < N, TILES) + tl.load(g_spikes + here + at, at < N, 0)
                 top, total, average = compete(margin, grad, parameter, top, total, average)
         for tile in range(TILES):
@@ -108,28 +92,20 @@ def _backward(
                 sum_fade, back, g_im = sum_fade + g_im * b, back + turn * g_im, fade * g_im - turn * g_re
                 if HARD:
                     gs, g_im = -g_im * im, g_im * (1 - s)
-                g_im, sum_turn = (
-                    keep(g_im, g_u + N + at, at < N, TILES),
-                    keep(sum_turn, g_decay + N + at, at < N, TILES),
-                )
+                g_im = keep(g_im, g_u + N + at, at < N, TILES)
+                sum_turn = keep(sum_turn, g_decay + N + at, at < N, TILES)
             gs = gs - back * (re if HARD else threshold) if ATTACHED else tl.zeros_like(gs)
             sum_level = fetch(sum_level, g_threshold + at, at < N, TILES) - (gm if HARD else gm + back * s)
-            g_re, gs = (
-                keep(back * (1 - s) if HARD else back, g_u + at, at < N, TILES),
-                keep(gs, g_s + at, at < N, TILES),
-            )
-            sum_fade, sum_level = (
-                keep(sum_fade, g_decay + at, at < N, TILES),
-                keep(sum_level, g_threshold + at, at < N, TILES),
-            )
+            g_re = keep(back * (1 - s) if HARD else back, g_u + at, at < N, TILES)
+            gs = keep(gs, g_s + at, at < N, TILES)
+            sum_fade = keep(sum_fade, g_decay + at, at < N, TILES)
+            sum_level = keep(sum_level, g_threshold + at, at < N, TILES)
         if CHUNKS:
             tl.debug_barrier()
             for tile in range(TILES):
                 at = tile * BLOCK + lanes
-                gs = fetch(gs, g_s + at, at < N, TILES) + _times_matrix(
-                    g_current + here, recurrent, at, N, ROWS, CHUNKS
-                )
-                gs = keep(gs, g_s + at, at < N, TILES)
+                fed_back = times_matrix(g_current + here, recurrent, at, N, ROWS, CHUNKS)
+                gs = keep(fetch(gs, g_s + at, at < N, TILES) + fed_back, g_s + at, at < N, TILES)
         t -= 1
     flush(g_re, g_u + lanes, lanes < N, TILES)
     flush(gs, g_s + lanes, lanes < N, TILES)
@@ -140,18 +116,13 @@ def _backward(
         flush(sum_turn, g_decay + N + lanes, lanes < N, TILES)
 
 
-def _layout(recurrent: Tensor) -> dict[str, int]:
-    layout = tiles.layout(recurrent.shape[1], 8 if len(recurrent) else 1)
-    return {**layout, "CHUNKS": triton.cdiv(len(recurrent), layout["ROWS"])}
-
-
 def forward(
     current: Tensor, recurrent: Tensor, decay: Tensor, threshold: Tensor, u: Tensor, s: Tensor, hard: bool
 ) -> tuple[Tensor, Tensor]:
     T, B, N = current.shape
     spikes, voltages = current.new_empty(T, B, N), current.new_empty(T, B, len(decay), N)
-    given = (current, recurrent.T, decay, threshold, u, s)
-    tiles.launch(_forward, B, *given, spikes, voltages, T, B, N, PARTS=len(decay), HARD=hard, **_layout(recurrent))
+    given, sizes = (current, recurrent.T, decay, threshold, u, s), tiles.product_layout(N, len(recurrent))
+    tiles.launch(_forward, B, *given, spikes, voltages, T, B, N, PARTS=len(decay), HARD=hard, **sizes)
     return spikes, voltages
 
 
@@ -163,10 +134,10 @@ def backward(
     g_spikes: Tensor, g_last: Tensor, spikes: Tensor, voltages: Tensor, recurrent: Tensor, decay: Tensor,
     threshold: Tensor, u: Tensor, s: Tensor, hard: bool, detach_reset: bool, kind: int, parameter: float,
 ) -> tuple[Tensor, ...]:  # fmt: skip
-    result = lif_gradients(spikes, g_last)
+    result, sizes = lif_gradients(spikes, g_last), tiles.product_layout(s.shape[1], len(recurrent))
     tiles.launch(
         _backward, len(s), g_spikes, spikes, voltages, recurrent, decay, threshold, u, s,
         tiles.scalars(spikes, parameter), *result, *spikes.shape,
-        PARTS=len(decay), HARD=hard, ATTACHED=not detach_reset, KIND=kind, **_layout(recurrent),
+        PARTS=len(decay), HARD=hard, ATTACHED=not detach_reset, KIND=kind, **sizes,
     )  # fmt: skip
     return result

@@ -6,31 +6,15 @@ from torch import Tensor
 
 from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.noise import uniform
-from convexsnn.kernels.gpu.tiles import Value, fetch, flush, highest, keep
+from convexsnn.kernels.gpu.tiles import Value, fetch, flush, highest, keep, times_matrix
 from convexsnn.kernels.reference.solvers import ONE_SIDED, STOCHASTIC
-
-_SENDERS = 16  # neurons whose rows are read together, and skipped together when none of them fired
-
-
-@triton.jit
-def _received(spikes: Value, rows: Value, at: Value, N: Value, BLOCK: tl.constexpr, ROWS: tl.constexpr) -> Value:
-    """Columns ``at`` of ``spikes @ rows``."""
-    total, first = tl.zeros((BLOCK,), rows.dtype.element_ty), tl.zeros((), tl.int64)
-    while first < N:
-        senders = first + tl.arange(0, ROWS)
-        s = tl.load(spikes + senders, senders < N, 0)
-        if tl.max(tl.abs(s), 0) > 0:
-            block = tl.load(rows + senders[:, None] * N + at[None, :], (s[:, None] != 0) & (at[None, :] < N), 0)
-            total += tl.sum(s[:, None] * block, 0)
-        first += ROWS
-    return total
 
 
 @triton.jit
 def _chou(
     us: Value, charges: Value, rows: Value, constants: Value, keys: Value, spikes: Value, counts: Value,
     fired: Value, raster: Value, N: Value, steps: Value,
-    SIGNED: tl.constexpr, RANDOM: tl.constexpr, RECORD: tl.constexpr,
+    SIGNED: tl.constexpr, RANDOM: tl.constexpr, RECORD: tl.constexpr, CHUNKS: tl.constexpr,
     BLOCK: tl.constexpr, TILES: tl.constexpr, ROWS: tl.constexpr,
 ) -> None:  # fmt: skip
     item, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
@@ -55,7 +39,7 @@ def _chou(
         for tile in range(TILES):
             at = tile * BLOCK + lanes
             u = fetch(u, us + at, at < N, TILES) + tl.load(charges + at, at < N, 0)
-            u = keep(u - _received(spikes, rows, at, N, BLOCK, ROWS), us + at, at < N, TILES)
+            u = keep(u - times_matrix(spikes, rows, at, N, ROWS, CHUNKS), us + at, at < N, TILES)
         tl.debug_barrier()
         t += 1
     flush(u, us + lanes, lanes < N, TILES)
@@ -69,7 +53,7 @@ def chou(
     tiles.launch(
         _chou, len(u), u, charge, rows, tiles.scalars(u, threshold), key, u.new_empty(u.shape), counts, fired, raster,
         u.shape[1], steps, SIGNED=rule != ONE_SIDED, RANDOM=rule == STOCHASTIC, RECORD=len(raster) > 0,
-        **tiles.layout(u.shape[1], _SENDERS),
+        **tiles.product_layout(*rows.shape),
     )  # fmt: skip
 
 
@@ -77,9 +61,10 @@ def chou(
 def _lca(
     currents: Value, potentials: Value, traces: Value, counts: Value, charges: Value, drives: Value, rows: Value,
     biases: Value, thresholds: Value, constants: Value, spikes: Value, raster: Value, N: Value, steps: Value,
-    RECORD: tl.constexpr, BLOCK: tl.constexpr, TILES: tl.constexpr, ROWS: tl.constexpr,
+    RECORD: tl.constexpr, CHUNKS: tl.constexpr, BLOCK: tl.constexpr, TILES: tl.constexpr, ROWS: tl.constexpr,
 ) -> None:  # fmt: skip
-    item, lanes, real = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK), currents.dtype.element_ty
+    real: tl.constexpr = currents.dtype.element_ty
+    item, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
     dt, fade, share = tl.load(constants).to(real), tl.load(constants + 1).to(real), tl.load(constants + 2).to(real)
     own, live = item * N + lanes, lanes < N
     current, potential = tl.load(currents + own, live, 0), tl.load(potentials + own, live, 0)
@@ -110,7 +95,7 @@ def _lca(
             current = fetch(current, currents + own, live, TILES)
             current += dt * (tl.load(drives + own, live, 0) - current)
             current = keep(
-                current - _received(spikes + item * N, rows, at, N, BLOCK, ROWS), currents + own, live, TILES
+                current - times_matrix(spikes + item * N, rows, at, N, ROWS, CHUNKS), currents + own, live, TILES
             )
         tl.debug_barrier()
         t += 1
@@ -128,7 +113,7 @@ def lca(
     tiles.launch(
         _lca, len(drive), *state, drive, rows, bias, threshold, tiles.scalars(drive, dt, fade, counted),
         drive.new_empty(drive.shape), raster, drive.shape[1], steps,
-        RECORD=len(raster) > 0, **tiles.layout(drive.shape[1], _SENDERS),
+        RECORD=len(raster) > 0, **tiles.product_layout(*rows.shape),
     )  # fmt: skip
 
 

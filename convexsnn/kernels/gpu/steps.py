@@ -24,7 +24,8 @@ def _steps(
     READOUT: tl.constexpr, SPIKES: tl.constexpr, VOLTAGE: tl.constexpr, EVENTS: tl.constexpr, MARGIN: tl.constexpr,
     BLOCK: tl.constexpr, TILES: tl.constexpr, ROWS: tl.constexpr,
 ) -> None:  # fmt: skip
-    item, real = tl.program_id(0).to(tl.int64), zs.dtype.element_ty
+    real: tl.constexpr = zs.dtype.element_ty
+    item = tl.program_id(0).to(tl.int64)
     bases, zs, counts, log = bases + item * N, zs + item * N, counts + item * N, log + item * room
     drives, spiking = scratch + item * 2 * N, scratch + (item * 2 + 1) * N
     decay, span = tl.load(constants).to(real), tl.load(constants + 1).to(real)

@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-Value: TypeAlias = Any  # a pointer, a scalar or a block inside a kernel
+Value: TypeAlias = tl.tensor  # a pointer, a scalar or a block inside a kernel
 
 MOST_NEURONS = 2048  # in one tile
 MOST_WEIGHTS = 8192  # in one tile of G or D
@@ -24,6 +24,12 @@ def layout(neurons: int, outputs: int = 1) -> dict[str, int]:
     block = min(triton.next_power_of_2(neurons), MOST_NEURONS, max(MOST_WEIGHTS // rows, 16))
     warps = min(max(block // 128, block * rows // 512, 1), 16)
     return {"BLOCK": block, "TILES": triton.cdiv(neurons, block), "ROWS": rows, "num_warps": warps}
+
+
+def product_layout(neurons: int, rows: int) -> dict[str, int]:
+    """The layout of a kernel that calls ``times_matrix`` on a ``(rows, neurons)`` matrix."""
+    sizes = layout(neurons, 8 if rows else 1)
+    return {**sizes, "CHUNKS": triton.cdiv(rows, sizes["ROWS"])}
 
 
 def launch(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
@@ -84,6 +90,18 @@ def recurrent_row(
     else:
         row = tl.sum(weights(encoder, at, N, M, ROWS) * bounce[:, None], 0) + tl.where(at == neuron, cost, 0)
     return row
+
+
+@triton.jit
+def times_matrix(vector: Value, matrix: Value, at: Value, N: Value, ROWS: tl.constexpr, CHUNKS: tl.constexpr) -> Value:
+    """Columns ``at`` of ``vector @ matrix``. Rows whose entry is zero, the silent neurons, are not loaded."""
+    total = tl.zeros(at.shape, matrix.dtype.element_ty)
+    for chunk in range(CHUNKS):
+        k = chunk * ROWS + tl.arange(0, ROWS)
+        factor = tl.load(vector + k, k < N, 0)[:, None]
+        rows = tl.load(matrix + k[:, None].to(tl.int64) * N + at[None, :], (factor != 0) & (at[None, :] < N), 0)
+        total += tl.sum(factor * rows, 0)
+    return total
 
 
 @triton.jit

@@ -64,7 +64,7 @@ class Images(ConvexExperiment):
         accuracy = float((guesses == self.labels_test).double().mean())
         figure, ax = new_figure(5.5, 4.6)
         table = torch.bincount(10 * self.labels_test + guesses, minlength=100).reshape(10, 10)
-        figure.colorbar(ax.imshow(table, cmap="Blues"), label="test images")
+        figure.colorbar(ax.imshow(table.numpy(), cmap="Blues"), label="test images")
         ax.set(xticks=range(10), yticks=range(10), xlabel="predicted class", ylabel="true class")
         ax.set_title(f"Test accuracy {accuracy:.2%}")
         return {"test/accuracy": accuracy}, {"fit/confusion": figure}

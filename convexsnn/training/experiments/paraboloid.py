@@ -44,7 +44,9 @@ class Paraboloid(ConvexExperiment):
             plot.active_regions(ax, layer, _BOUNDS, levels=_LEVELS)
             ax.set(title=f"{title}: RMSE {rmse(layer(x), _target(x)):.3f}", ylabel="")
         use, ax = new_figure(7, 2.8)
-        ax.bar(range(self.layer.num_neurons), 100 * (self.layer.rates(self.x_validation) > 0).float().mean(0).cpu())
+        ax.bar(
+            range(self.layer.num_neurons), 100 * (self.layer.rates(self.x_validation) > 0).float().mean(0).cpu().numpy()
+        )
         ax.set(xlabel="neuron", ylabel="inputs on which it fires (%)", title="Neuron use")
         return {"geometry/fit": figure, "activity/neuron_use": use}
 

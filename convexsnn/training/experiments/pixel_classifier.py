@@ -43,7 +43,7 @@ class PixelClassifier(ConvexExperiment):
 
     def progress_figures(self) -> Figures:
         figure, ax = new_figure(5, 4)
-        figure.colorbar(ax.imshow(self.layer(self.x).cpu(), cmap="viridis"), label="readout (target: 3, or 6)")
+        figure.colorbar(ax.imshow(self.layer(self.x).cpu().numpy(), cmap="viridis"), label="readout (target: 3, or 6)")
         ax.set(xlabel="output", ylabel="pattern", xticks=range(7), title="Clean readouts")
         ax.set_yticks(range(8), [f"{number:03b}" for number in range(8)])
         return {"fit/readouts": figure}

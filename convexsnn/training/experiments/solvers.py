@@ -90,9 +90,9 @@ class SparseCoding(_Solved):
             f"With the detail that the spikes found: {psnr(raw):.1f} dB": rebuilt(raw),
         }
         for ax, (title, picture) in zip(above, panels.items(), strict=True):
-            ax.imshow(picture, cmap="gray", vmin=0, vmax=1)
+            ax.imshow(picture.numpy(), cmap="gray", vmin=0, vmax=1)
             ax.set(title=title, xticks=[], yticks=[])
-        figure.colorbar(use.imshow((raw != 0).sum(0)), ax=use)
+        figure.colorbar(use.imshow((raw != 0).sum(0).numpy()), ax=use)
         use.set(title=f"Atoms in use at each site, of {len(raw)}", xticks=[], yticks=[])
         metrics.update(self.report(raster, curve))
         neurons = 2 * raw.numel()
