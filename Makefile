@@ -2,7 +2,7 @@ PYTHON ?= python3
 ARGS ?= experiment=paraboloid
 BIN := .venv/bin
 
-.PHONY: train test lint
+.PHONY: train test lint notebooks registers
 
 train: .venv/.runtime
 	$(BIN)/python train.py $(ARGS)
@@ -14,6 +14,12 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+notebooks: .venv/.dev
+	$(BIN)/jupyter-execute notebooks/*.ipynb
+
+registers: .venv/.runtime
+	$(BIN)/python benchmarks/registers.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -25,7 +25,7 @@ def euler_loop(drives: np.ndarray, threshold: np.ndarray, reset: np.ndarray, dec
             for i in range(len(margin)):
                 margin[i] += leak * (rest[i] - margin[i])
                 above += margin[i] > 0
-            y -= leak * y
+            y -= LEAK * DT * y
             if above:
                 neuron = margin.argmax()
                 y += decoder[neuron]

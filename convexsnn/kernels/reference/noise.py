@@ -38,7 +38,7 @@ def uniform(key: Tensor, count: int) -> Tensor:
 @functools.cache
 def pool_on_host() -> np.ndarray:
     """``POOL`` float32 values of variance ½, and the first ``WINDOW`` again."""
-    values = np.random.PCG64(0).random_raw(POOL)
+    values = np.random.PCG64(0).random_raw(POOL).astype(np.float64)
     quantiles = np.vectorize(statistics.NormalDist().inv_cdf)((np.arange(POOL) + 0.5) / POOL)
     for _ in range(20):  # in turn, make the values normal and the spectrum flat
         spectrum = np.fft.rfft(quantiles[values.argsort(kind="stable").argsort()])
