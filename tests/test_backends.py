@@ -1,6 +1,7 @@
 """The fast kernels against the reference: spike for spike, and gradient for gradient."""
 
 import copy
+import threading
 
 import pytest
 import torch
@@ -141,3 +142,22 @@ def test_full_size_layers_on_a_gpu(neurons, options):
         results.append([value.cpu() for value in (y, *torch.autograd.grad(y.square().sum(), layer.forward_weight))])
     assert relative(results[1][0], results[0][0]) < 0.01
     assert relative(results[1][1], results[0][1]) < 0.2
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_threads_share_out_every_item_and_pass_on_errors(plain, monkeypatch):
+    from convexsnn.kernels.cpu import threads
+
+    if plain:
+        monkeypatch.setattr(threads, "_team", threads._plain_team())
+    torch.set_num_threads(3)
+    seen, together = [], threading.Barrier(3, timeout=30)
+
+    def work(first, stop):
+        together.wait()
+        seen.extend(range(first, stop))
+
+    threads.over_batch(work, 12, 1e6)
+    assert sorted(seen) == list(range(12))
+    with pytest.raises(ZeroDivisionError):
+        threads.over_batch(lambda first, stop: 1 / (first - 5) > 9, 12, 1e6)

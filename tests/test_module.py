@@ -146,9 +146,9 @@ def test_opcheck_on_the_calls_that_a_layer_makes(kind, x):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_use_after_a_fork(layer, x, monkeypatch):
-    monkeypatch.setattr("convexsnn.kernels.cpu.threads._WORTH_A_THREAD", 1)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)  # the kernels' threads, without torch's own
+def test_use_after_a_fork(layer):
+    torch.set_num_threads(2)
+    x = torch.randn(6, 2000, 3)  # enough for both the kernels and torch to use their threads
     y = out(layer, x)
     child = multiprocessing.get_context("fork").Process(target=lambda: os._exit(not torch.equal(out(layer, x), y)))
     child.start()

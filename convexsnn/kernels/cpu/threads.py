@@ -1,29 +1,63 @@
 """Threads over the batch.
 
-Numba's own pools either change torch's thread count or die in a forked child, so the kernels release
-the GIL and run on plain threads.
+Numba's own pools either change torch's thread count or die in a forked child, so the kernels just release
+the GIL. They borrow torch's OpenMP threads, which spin for milliseconds after each torch operation and would
+take the cores from any others. Without those, and in a forked child, they run on plain threads.
 """
 
+import ctypes
 import itertools
 import os
+import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
 
 import torch
 
 _WORTH_A_THREAD = 300_000  # arithmetic operations; waking a thread costs about as much
 _PIECE = 200_000_000  # Python regains control, and so sees Ctrl-C, after about this many
-_pool: ThreadPoolExecutor
+_SOFT_PAUSE = 1  # omp_pause_soft: end the idle threads, and keep the settings
+_Job = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+Team = Callable[[Callable[[], None], int], None]  # runs a job once on each of so many threads, this one included
 
 
-def _new_pool() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(max_workers=1024, thread_name_prefix="convexsnn")  # started on demand
+def _plain_team() -> Team:
+    pool = ThreadPoolExecutor(max_workers=1024, thread_name_prefix="convexsnn")  # started on demand
+
+    def run(job: Callable[[], None], threads: int) -> None:
+        helpers = [pool.submit(job) for _ in range(threads - 1)]
+        job()
+        wait([helper for helper in helpers if not helper.cancel()])
+
+    return run
 
 
-_new_pool()
+def _torch_team() -> Team | None:
+    if sys.platform != "linux" or not torch.backends.openmp.is_available():
+        return None
+    try:
+        openmp = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"))
+        parallel, pause = openmp.GOMP_parallel, openmp.omp_pause_resource_all
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes, parallel.restype = [_Job, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    # A forked child would wait for ever, in torch's operations too, on threads that it does not have.
+    os.register_at_fork(before=lambda: pause(_SOFT_PAUSE))
+    # Always the whole team: OpenMP would end the threads that a smaller one leaves out.
+    return lambda job, _: parallel(_Job(lambda _: job()), None, torch.get_num_threads(), 0)
+
+
+_team = _torch_team() or _plain_team()
+
+
+def _after_fork() -> None:
+    global _team
+    _team = _plain_team()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_new_pool)
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def over_batch(work: Callable[[int, int], object], items: int, cost: float, pieces: int = 4) -> None:
@@ -38,20 +72,20 @@ def over_batch(work: Callable[[int, int], object], items: int, cost: float, piec
     size = max(1, min(size, 4 * int(_PIECE / 4 / max(cost, 1))))
     firsts, stopped = itertools.count(0, size), False
 
+    errors: list[BaseException] = []
+
     def drain() -> None:
         nonlocal stopped
         try:
             while not stopped and (first := next(firsts)) < items:
                 if work(first, min(first + size, items)):
                     stopped = True
-        except BaseException:
+        except BaseException as error:
             stopped = True
-            raise
+            errors.append(error)
 
-    helpers = [_pool.submit(drain) for _ in range(threads - 1)]
-    try:
-        drain()
-    finally:
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+    if threads > 1:
+        _team(drain, threads)
+    drain()
+    if errors:
+        raise errors[0]

@@ -47,9 +47,10 @@ class BasisFunctions(ConvexExperiment):
             "test/linear_rmse": rmse(self.linear(self.x_test), target),
         }
         figure, axes = new_figure(13, 3.8, 1, 3)
-        fitted = f"Spikes and a linear readout: RMSE {metrics['test/rmse']:.3f}"
+        fitted = f"Linear readout: RMSE {metrics['test/rmse']:.3f}"
         panels = {"One basis function": self.layer(points), "Target": _target(points), fitted: self.model(points)}
         for ax, (title, values) in zip(axes, panels.items(), strict=True):
-            figure.colorbar(ax.contourf(points[..., 0], points[..., 1], values[..., 0], levels=12, cmap="RdBu_r"))
+            levels = 12 if ax is axes[0] else torch.linspace(-1.1, 1.1, 12).tolist()
+            figure.colorbar(ax.contourf(*points.unbind(-1), values[..., 0], levels=levels, cmap="RdBu_r"))
             ax.set(title=title, xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
         return metrics, {"fit/fit": figure}
