@@ -99,7 +99,7 @@ def partitions() -> None:
         return steps, neurons, f"{regions:,}", duration(time), duration(time / (regions * steps * neurons))
 
     header = ["steps", "neurons", "regions", "time", "a region, step and neuron"]
-    table("Partitions", header, (row(*size) for size in ((5, 20), (10, 20), (10, 40), (20, 30))))
+    table("Partitions", header, (row(*size) for size in ((5, 20), (10, 20), (10, 40), (20, 40))))
 
 
 if __name__ == "__main__":

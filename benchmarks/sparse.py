@@ -139,9 +139,9 @@ def pursuit() -> None:
     def with_spgl1(tol: float) -> Tensor:
         return torch.from_numpy(spgl1.spg_bp(A.numpy(), b.numpy(), opt_tol=tol, bp_tol=tol)[0])
 
-    def highs() -> Tensor:
-        x = scipy.optimize.linprog(np.ones(8192), A_eq=torch.cat([A, -A], 1), b_eq=b, method="highs-ipm").x
-        return torch.from_numpy(x[:4096] - x[4096:])
+    def highs(method: str) -> np.ndarray | None:
+        problem = {"c": np.ones(8192), "A_eq": torch.cat([A, -A], 1).numpy(), "b_eq": b.numpy()}
+        return scipy.optimize.linprog(**problem, method=method, options={"time_limit": 300, "presolve": False}).x
 
     def spikes(tol: float) -> Tensor:
         return solve.basis_pursuit(A, b, tol=tol, polish=False).x
@@ -151,8 +151,10 @@ def pursuit() -> None:
 
     runners = {"spikes alone": loosest(spikes), "spgl1": loosest(with_spgl1)}
     times, errors = race(runners), {name: relative(run(), signal) for name, run in runners.items()}
-    times["HiGHS"], x = once(highs)
-    standings("Basis pursuit, 1,024 × 4,096", times, error={**errors, "HiGHS": relative(x, signal)})
+    for method in ("highs-ds", "highs-ipm"):
+        times[method], x = once(partial(highs, method))
+        errors[method] = math.nan if x is None else relative(torch.from_numpy(x[:4096] - x[4096:]), signal)
+    standings("Basis pursuit, 1,024 × 4,096 (no error means stopped at the time limit)", times, error=errors)
 
 
 if __name__ == "__main__":
