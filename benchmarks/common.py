@@ -1,6 +1,7 @@
 """What the benchmarks share: equal threads, interleaved timing, and Markdown tables."""
 
 import argparse
+import ctypes
 import math
 import platform
 import time
@@ -87,11 +88,12 @@ def random_layer(neurons: int, outputs: int, inputs: int = 4, **options: Any) ->
 
 
 def peak_megabytes(run: Callable[[], Any]) -> float:
-    """How far ``run`` raises the resident memory. It needs Linux."""
+    """How far ``run`` raises the resident memory. It needs Linux and glibc."""
 
     def read(field: str) -> float:
         return int(Path("/proc/self/status").read_text().split(field + ":")[1].split()[0]) / 1024
 
+    ctypes.CDLL(None).malloc_trim(0)  # freed memory that the heap keeps would hide what is used
     Path("/proc/self/clear_refs").write_text("5")
     before = read("VmRSS")
     run()

@@ -80,7 +80,7 @@ def with_brian(layer: cs.ConvexSNN, x: np.ndarray) -> tuple[float, int]:
         synapses.connect()
         synapses.w = lateral.ravel()
         spikes = b2.SpikeMonitor(cells)
-        b2.Network(cells, synapses, spikes).run(len(x) * DT * b2.second)
+        b2.Network(cells, synapses, spikes).run(len(x) * DT * b2.second, namespace={})
         return float(b2.device._last_run_time), int(spikes.num_spikes)
 
 

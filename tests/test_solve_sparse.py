@@ -67,15 +67,21 @@ def test_least_squares_gives_the_shortest_solution(rule, rank):
         assert relative(sol.raw, x) < 0.05
 
 
-def test_basis_pursuit_recovers_a_sparse_signal_and_matches_highs():
+def test_basis_pursuit_recovers_a_sparse_signal():
     A, signal = normal(60, 200), torch.zeros(200, dtype=torch.float64)
     signal[:6] = normal(6).sign()
     sol = solve.basis_pursuit(A, A @ signal, polish=False, tol=3e-4)
     assert sol.status == Status.OPTIMAL and relative(sol.x, signal) < 1e-3
-    A, b = normal(8, 20), normal(8)
-    sol, best = solve.basis_pursuit(A, b), scipy.optimize.linprog(np.ones(40), A_eq=torch.cat([A, -A], 1), b_eq=b).fun
-    assert float(sol.objective) == pytest.approx(best) == pytest.approx(float(-b @ sol.dual), rel=1e-5)
     assert solve.basis_pursuit([[1, 1], [1, 1]], [1, 2]).status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize(("m", "n"), [(8, 20), (100, 300)])
+def test_basis_pursuit_matches_highs_when_the_answer_is_not_sparse(m, n):
+    A, b = normal(m, n), normal(m)
+    best = scipy.optimize.linprog(np.ones(2 * n), A_eq=torch.cat([A, -A], 1).numpy(), b_eq=b.numpy()).fun
+    sol = solve.basis_pursuit(A, b)
+    assert sol.status == Status.OPTIMAL
+    assert float(sol.objective) == pytest.approx(best) == pytest.approx(float(-b @ sol.dual), rel=1e-5)
 
 
 @pytest.mark.parametrize("name", SOLVERS)

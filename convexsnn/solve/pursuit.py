@@ -78,10 +78,8 @@ class _Pursuit(RateProblem):
         items = items[ready]
         self.centre[items] += self.pace[items] * miss[ready]
         # With more neurons firing than a vertex has, x still has to slide, and it slides as 1 / pace.
-        reach, crowded = (
-            self.pace[items, 0] * size[ready] * self.scale.max(),
-            (self.a[items] != 0).sum(1) > miss.shape[1],
-        )
+        crowded = (self.a[items] != 0).sum(1) > miss.shape[1]
+        reach = self.pace[items, 0] * size[ready] * self.scale.max()
         self.pace[items, 0] *= torch.where(crowded, torch.where(reach > 30, 0.5, 1), torch.where(reach < 1e6, 2, 1))
         self.drive[items] = self._drive(items)
 
