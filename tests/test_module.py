@@ -1,10 +1,12 @@
 """Every layer behaves as a torch module."""
 
 import copy
+import ctypes
 import gc
 import multiprocessing
 import os
 import pickle
+import sys
 
 import pytest
 import torch
@@ -157,7 +159,19 @@ def test_use_after_a_fork(layer):
     assert child.exitcode == 0
 
 
-@pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="needs Linux")
+class Heap(ctypes.Structure):
+    _fields_ = [("sizes", ctypes.c_size_t * 10)]
+
+
+def bytes_in_use():
+    """Not the resident size, which drifts by megabytes as aligned blocks fragment the heap."""
+    if sys.platform != "linux" or not (info := getattr(ctypes.CDLL(None), "mallinfo2", None)):
+        pytest.skip("needs glibc")
+    info.restype = Heap
+    sizes = info().sizes
+    return sizes[4] + sizes[7]  # mapped blocks, and blocks on the heap
+
+
 @pytest.mark.parametrize("kind", ["implicit", "surrogate", "lif"])
 def test_memory_does_not_grow_over_1000_steps(kind):
     layer, x = KINDS[kind](), torch.randn(2, 32, 3)
@@ -166,11 +180,12 @@ def test_memory_does_not_grow_over_1000_steps(kind):
         for _ in range(steps):
             out(layer, x).sum().backward()
         gc.collect()
-        with open("/proc/self/statm") as file:
-            return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE"), len(gc.get_objects())
+        return bytes_in_use(), len(gc.get_objects())
 
     (size, objects), (later_size, later_objects) = after(300), after(1000)
-    assert later_size - size < 2e6 and later_objects - objects < 500
+    assert later_size - size < 1e5 and later_objects - objects < 500
+    kept = [out(layer, x).detach() for _ in range(1000)]
+    assert bytes_in_use() - later_size >= sum(value.nbytes for value in kept) > 1e5  # a leak would show
 
 
 def test_importing_loads_no_heavy_library():
