@@ -1,15 +1,29 @@
 """The outputs of a fused time-stepping kernel, which are the same on every device."""
 
+import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from convexsnn.kernels.types import Adjoint, Cotangent, Input, Record, State, Trace
 
+_HUGE_PAGE = 2**21  # bytes
+
 
 def _copy(value: Tensor) -> Tensor:
     return value.detach().clone(memory_format=torch.contiguous_format)
+
+
+def large_empty(like: Tensor, *shape: int) -> Tensor:
+    """``like.new_empty(shape)``. NumPy asks for huge pages, without which page faults can outlast a fused kernel."""
+    size = math.prod(shape) * like.element_size()
+    if like.device.type != "cpu" or size < _HUGE_PAGE:
+        return like.new_empty(shape)
+    block = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
+    aligned = block[-block.ctypes.data % _HUGE_PAGE :][:size]
+    return torch.from_numpy(aligned.view(like.new_empty(0).numpy().dtype).reshape(shape))
 
 
 def empty_trace(inp: Input, state: State, record: Record) -> Trace:
@@ -69,4 +83,4 @@ def empty_adjoint(grad: Cotangent, steps: int) -> Adjoint:
 def lif_gradients(spikes: Tensor, g_last: Tensor) -> tuple[Tensor, ...]:
     """For a LIF kernel to fill: the gradients of the current, u and s, then each item's for λ and ϑ."""
     g_s, g_threshold = spikes.new_zeros(spikes.shape[1:]), spikes.new_zeros(spikes.shape[1:])
-    return spikes.new_empty(spikes.shape), _copy(g_last), g_s, spikes.new_zeros(g_last.shape), g_threshold
+    return large_empty(spikes, *spikes.shape), _copy(g_last), g_s, spikes.new_zeros(g_last.shape), g_threshold

@@ -3,8 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from convexsnn.kernels.buffers import lif_gradients
-from convexsnn.kernels.cpu.products import add_product, panels, scratch
+from convexsnn.kernels.buffers import large_empty, lif_gradients
+from convexsnn.kernels.cpu.products import blank_product, multiply, panels
 from convexsnn.kernels.cpu.simd import Array, array, leaf
 from convexsnn.kernels.cpu.spike_sums import add_rows, list_fired, recurrent_gradient
 from convexsnn.kernels.cpu.surrogates import pull_back
@@ -47,8 +47,9 @@ def forward(
     current: Tensor, recurrent: Tensor, decay: Tensor, threshold: Tensor, u: Tensor, s: Tensor, hard: bool
 ) -> tuple[Tensor, Tensor]:
     steps, batch, n = current.shape
-    spikes, voltages = current.new_empty(steps, batch, n), current.new_empty(steps, batch, len(decay), n)
-    args = (*map(array, (current, recurrent.T if len(recurrent) else recurrent, decay, threshold, u, s)), hard)
+    spikes, voltages = large_empty(current, steps, batch, n), large_empty(current, steps, batch, len(decay), n)
+    outgoing = recurrent.T.contiguous() if len(recurrent) else recurrent  # torch's copy is aligned to cache lines
+    args = (*map(array, (current, outgoing, decay, threshold, u, s)), hard)
 
     def work(first: int, stop: int) -> None:
         _forward(first, stop, *args, array(spikes), array(voltages), np.empty(n, np.uint32))
@@ -62,7 +63,7 @@ def _backward(
     first: int, stop: int, g_spikes: Array, spikes: Array, voltages: Array, recurrent: Array, decay: Array,
     threshold: Array, u0: Array, s0: Array, hard: bool, detach_reset: bool, kind: int, parameter: float,
     g_current: Array, g_u: Array, g_s: Array, g_decay: Array, g_threshold: Array,
-    margin: Array, out: Array, spare: Array,
+    margin: Array, fed_back: Array,
 ) -> None:  # fmt: skip
     real = spikes.dtype.type
     steps, _, n = spikes.shape
@@ -74,7 +75,7 @@ def _backward(
             s = spikes[t - 1, item] if t else s0[item]
             re, im = (voltages[t - 1, item, 0], voltages[t - 1, item, -1]) if t else (u0[item, 0], u0[item, -1])
             for i in range(n):
-                gs[i] += g_spikes[t, item, i]
+                gs[i] += g_spikes[t, item, i] + fed_back[item - first, i]
                 margin[i] = voltages[t, item, 0, i] - threshold[i]
             pull_back(kind, parameter, margin, gs)
             for i in range(n):
@@ -107,8 +108,10 @@ def _backward(
             else:
                 for i in range(n):
                     g_level[i] -= g_re[i] * s[i]
-        if len(recurrent):
-            add_product(g_s[first:stop], g_current[t, first:stop], recurrent, out, spare)
+        multiply(fed_back, g_current[t, first:stop], recurrent)
+    for item in range(first, stop):
+        for i in range(n):
+            g_s[item, i] += fed_back[item - first, i]
 
 
 def backward(
@@ -121,7 +124,7 @@ def backward(
     args = (*given, hard, detach_reset, kind, parameter, *map(array, result))
 
     def work(first: int, stop: int) -> None:
-        _backward(first, stop, *args, array(spikes.new_empty(n)), *scratch(spikes, n))
+        _backward(first, stop, *args, array(spikes.new_empty(n)), blank_product(spikes, stop - first, n))
 
     over_batch(work, batch, steps * n * (10 + len(recurrent) / 4), pieces=1)
     return result

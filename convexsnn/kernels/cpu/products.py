@@ -10,72 +10,66 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from torch import Tensor
 
-from convexsnn.kernels.cpu.simd import Array, array, inline
+from convexsnn.kernels.cpu.simd import VECTOR_BYTES, Array, array, inline
 
-_ROWS, _VECTORS = 4, 2  # a block of the result, in 256-bit registers
+_ROWS, _VECTORS = VECTOR_BYTES // 8, 2  # a block of the result, which takes half of the registers
 
 
 def panels(matrix: Tensor) -> Tensor:
     """``(n, n)`` as ``(panels, n, width)``: strips of columns, each contiguous."""
-    width = 32 * _VECTORS // matrix.element_size()
+    width = VECTOR_BYTES * _VECTORS // matrix.element_size()
     padded = torch.nn.functional.pad(matrix, (0, -matrix.shape[1] % width))
-    return padded.unflatten(1, (-1, width)).transpose(0, 1) if len(matrix) else matrix[:, :, None]
+    return padded.unflatten(1, (-1, width)).transpose(0, 1).contiguous() if len(matrix) else matrix[:, :, None]
+
+
+def blank_product(like: Tensor, rows: int, n: int) -> Array:
+    """Zeros that hold a ``(rows, n)`` product, filled up to whole blocks."""
+    return array(like.new_zeros(rows + -rows % _ROWS, n + -n % (VECTOR_BYTES * _VECTORS // like.element_size())))
 
 
 @intrinsic
-def _block_intrinsic(_: Any, out: Any, left: Any, panel: Any) -> Any:
-    """``out = left @ panel``, for contiguous (_ROWS, width), (_ROWS, n) and (n, width)."""
+def _block_intrinsic(_: Any, out: Any, left: Any, panel: Any, column: Any) -> Any:
+    """``out[:_ROWS, column : column + width] = left[:_ROWS] @ panel``. A short ``left`` repeats its last row."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        out, left, panel = (
-            context.make_array(kind)(context, builder, value) for kind, value in zip(signature.args, args, strict=True)
-        )
-        lanes = 256 // signature.args[0].dtype.bitwidth  # LLVM would split a wider vector badly, and spill it
+        out, left, panel = (context.make_array(signature.args[i])(context, builder, args[i]) for i in range(3))
+        lanes = 8 * VECTOR_BYTES // signature.args[0].dtype.bitwidth
         vector, index = ir.VectorType(context.get_value_type(signature.args[0].dtype), lanes), ir.IntType(64)
-        n, flags = builder.extract_value(left.shape, 1), ("contract",)
+        (rows, n), flags = cgutils.unpack_tuple(builder, left.shape), ("contract",)
+        last = builder.sub(rows, index(1))
+        numbers = [builder.select(builder.icmp_signed("<", index(r), last), index(r), last) for r in range(_ROWS)]
+        starts = [builder.gep(left.data, [builder.mul(number, n)]) for number in numbers]
 
-        def row(of: Any, number: Any) -> list[Any]:
-            first = builder.gep(builder.bitcast(of.data, vector.as_pointer()), [builder.mul(number, index(_VECTORS))])
+        def strip(of: Any, row: Any, column: Any) -> list[Any]:
+            offset = builder.add(builder.mul(row, builder.extract_value(of.shape, 1)), column)
+            first = builder.bitcast(builder.gep(of.data, [offset]), vector.as_pointer())
             return [builder.gep(first, [index(part)]) for part in range(_VECTORS)]
 
         sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in range(_VECTORS)] for _ in range(_ROWS)]
         with cgutils.for_range(builder, n) as loop:
-            weights = [builder.load(part, align=4) for part in row(panel, loop.index)]
-            for r, totals in enumerate(sums):
-                scalar = builder.load(builder.gep(left.data, [builder.add(builder.mul(index(r), n), loop.index)]))
+            weights = [builder.load(part, align=4) for part in strip(panel, loop.index, index(0))]
+            for start, totals in zip(starts, sums, strict=True):
+                scalar = builder.load(builder.gep(start, [loop.index]))
                 copies = builder.insert_element(vector(ir.Undefined), scalar, ir.IntType(32)(0))
                 copies = builder.shuffle_vector(copies, copies, ir.VectorType(ir.IntType(32), lanes)(None))
                 for total, weight in zip(totals, weights, strict=True):
                     product = builder.fmul(copies, weight, flags=flags)
                     builder.store(builder.fadd(builder.load(total), product, flags=flags), total)
         for r, totals in enumerate(sums):
-            for total, part in zip(totals, row(out, index(r)), strict=True):
+            for total, part in zip(totals, strip(out, index(r), args[3]), strict=True):
                 builder.store(builder.load(total), part, align=4)
         return context.get_dummy_value()
 
-    return (numba.void(out, left, panel), generate) if out.layout == left.layout == panel.layout == "C" else None
+    contiguous = out.layout == left.layout == panel.layout == "C"
+    return (numba.void(out, left, panel, numba.int64), generate) if contiguous else None
 
 
-_block: Callable[[Array, Array, Array], None] = _block_intrinsic
-
-
-def scratch(like: Tensor, n: int) -> tuple[Array, Array]:
-    """What one thread's ``add_product`` works in."""
-    return array(like.new_empty(_ROWS, 32 * _VECTORS // like.element_size())), array(like.new_zeros(_ROWS, n))
+_block: Callable[[Array, Array, Array, int], None] = _block_intrinsic
 
 
 @inline
-def add_product(total: Array, left: Array, matrix: Array, out: Array, spare: Array) -> None:
-    """``total += left @ matrix``, with the matrix from ``panels`` and the last two from ``scratch``."""
-    (rows, n), width = left.shape, matrix.shape[2]
-    whole = rows - rows % _ROWS
-    for r in range(rows - whole):
-        for i in range(n):
-            spare[r, i] = left[whole + r, i]
+def multiply(out: Array, left: Array, matrix: Array) -> None:
+    """``out = left @ matrix``, with ``out`` from ``blank_product`` and the matrix from ``panels``."""
     for panel in range(len(matrix)):
-        for first in range(0, rows, _ROWS):
-            _block(out, left[first : first + _ROWS] if first < whole else spare, matrix[panel])
-            for r in range(min(_ROWS, rows - first)):
-                part = total[first + r, panel * width :]
-                for i in range(min(width, len(part))):
-                    part[i] += out[r, i]
+        for first in range(0, len(left), _ROWS):
+            _block(out[first:], left[first:], matrix[panel], panel * matrix.shape[2])

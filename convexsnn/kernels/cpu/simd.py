@@ -1,11 +1,14 @@
 """Scalar pieces that LLVM can vectorise, and the options that every kernel is compiled with."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core.registry import cpu_target
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 from numpy.typing import NDArray
@@ -14,18 +17,23 @@ from torch import Tensor
 Array: TypeAlias = NDArray[Any]
 
 LANES = 32  # rows padded to a multiple of this need no scalar remainder loop
+# The width of the target's vector registers. LLVM would split a wider vector badly, and spill it.
+VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
 
 # NaN and infinity keep their meaning: silenced neurons have infinite thresholds.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    return numba.njit(cache=True, **_OPTIONS)(function)
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Numba's cache watches only a kernel's own file, so the name that it is kept under covers the helpers'."""
+    function.__qualname__ += f"_{_SOURCES:x}"
+    return numba.njit(cache=True, **_OPTIONS, **options)(function)
 
 
 def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel that allocates nothing, and so counts no references when it takes views in a loop."""
-    return numba.njit(cache=True, _nrt=False, **_OPTIONS)(function)
+    return kernel(function, _nrt=False)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

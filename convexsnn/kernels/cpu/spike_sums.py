@@ -11,10 +11,10 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 from torch import Tensor
 
-from convexsnn.kernels.cpu.simd import LANES, Array, array, inline, kernel, like, matches
+from convexsnn.kernels.cpu.simd import LANES, VECTOR_BYTES, Array, array, inline, kernel, like, matches
 from convexsnn.kernels.cpu.threads import over_batch
 
-_VECTORS = 8  # 256-bit registers that hold a strip of the sum
+_VECTORS = 8  # registers that hold a strip of the sum
 _BLOCK = 256  # rows that stay in the cache while each neuron picks its own
 
 
@@ -39,7 +39,7 @@ def _strips_intrinsic(_: Any, total: Any, matrix: Any, which: Any, count: Any) -
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         total, matrix, which = (context.make_array(signature.args[i])(context, builder, args[i]) for i in range(3))
-        lanes, index = 256 // signature.args[0].dtype.bitwidth, ir.IntType(64)
+        lanes, index = 8 * VECTOR_BYTES // signature.args[0].dtype.bitwidth, ir.IntType(64)
         vector = ir.VectorType(context.get_value_type(signature.args[0].dtype), lanes)
         n, width = builder.extract_value(matrix.shape, 1), index(lanes * _VECTORS)
 
