@@ -82,6 +82,13 @@ def test_random_layers_match_the_reference(seed):
     assert_all_close(in_two_calls(layer, x, "numba"), in_two_calls(layer, x, "reference"), [1e-4, 1e-8][seed % 2])
 
 
+def test_outputs_on_huge_pages_match_the_reference_and_can_be_changed_in_place():
+    layer, x = cs.LIF(8, 150, recurrent=True, dtype=torch.float64), torch.randn(103, 19, 8, dtype=torch.float64)
+    assert_all_close(in_two_calls(layer, x, "numba"), in_two_calls(layer, x, "reference"), 1e-8)
+    spikes = layer(x)[0]
+    assert spikes.nbytes > 2**21 and spikes.mul_(2).max() == 2
+
+
 def test_a_sequence_can_be_fed_in_pieces():
     net = cs.LIFNetwork([3, 9, 4], skip=True, decay=0.5 + 0.6j, dtype=torch.float64, **EVERYTHING)
     x, state, pieces = 2 * torch.randn(20, 2, 3, dtype=torch.float64), None, []
