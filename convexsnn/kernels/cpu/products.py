@@ -15,16 +15,20 @@ from convexsnn.kernels.cpu.simd import VECTOR_BYTES, Array, array, inline
 _ROWS, _VECTORS = VECTOR_BYTES // 8, 2  # a block of the result, which takes half of the registers
 
 
+def _panel_width(like: Tensor) -> int:
+    return VECTOR_BYTES * _VECTORS // like.element_size()
+
+
 def panels(matrix: Tensor) -> Tensor:
     """``(n, n)`` as ``(panels, n, width)``: strips of columns, each contiguous."""
-    width = VECTOR_BYTES * _VECTORS // matrix.element_size()
+    width = _panel_width(matrix)
     padded = torch.nn.functional.pad(matrix, (0, -matrix.shape[1] % width))
     return padded.unflatten(1, (-1, width)).transpose(0, 1).contiguous() if len(matrix) else matrix[:, :, None]
 
 
 def blank_product(like: Tensor, rows: int, n: int) -> Array:
     """Zeros that hold a ``(rows, n)`` product, filled up to whole blocks."""
-    return array(like.new_zeros(rows + -rows % _ROWS, n + -n % (VECTOR_BYTES * _VECTORS // like.element_size())))
+    return array(like.new_zeros(rows + -rows % _ROWS, n + -n % _panel_width(like)))
 
 
 @intrinsic
