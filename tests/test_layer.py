@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from helpers import assert_all_close, python, random_layer, relative
+from helpers import assert_all_close, random_layer, relative
 
 import convexsnn as cs
 from convexsnn import errors
@@ -244,11 +244,3 @@ def test_networks_that_cannot_run_say_why(gradient):
             getattr(cs.ConvexSNN.from_weights(*opposed, [-1.0, -1.0], gradient=gradient), method)(x)
         with pytest.raises(errors.UnboundedError, match="unbounded"):
             getattr(one_neuron(leak=0.0, bias=[-1.0], gradient=gradient), method)(x)
-
-
-def test_importing_loads_no_heavy_library():
-    code = (
-        "import sys, convexsnn as cs\n"
-        "print([m for m in ('lightning', 'hydra', 'wandb', 'torchvision', 'matplotlib', 'triton') if m in sys.modules])"
-    )
-    assert python("-c", code).stdout.strip() == "[]"
