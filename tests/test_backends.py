@@ -5,7 +5,7 @@ import threading
 
 import pytest
 import torch
-from helpers import FAST, SURROGATES, assert_all_close, device_of, random_layer, relative
+from helpers import FAST, SURROGATES, assert_all_close, device_of, needs_triton, random_layer, relative
 
 import convexsnn as cs
 from convexsnn import errors
@@ -14,6 +14,7 @@ from convexsnn.kernels import backends
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the interpreter's NumPy, on masked lanes
 BIAS = [0.4, 0.5, 0.3]
 SHORT = {"duration": 0.24, "settle": 0.1, "dt": 0.02, "jump": 0.4}
+NARROW_TILES = [(256, 64), (600, 30), (100, 300)]  # (N, M) with several tiles, each with fewer neurons than threads
 
 
 def on(backend, layer):
@@ -130,10 +131,10 @@ def test_an_explicit_backend_never_falls_back(monkeypatch):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("neurons", [50, 300, 5000])
+@pytest.mark.parametrize(("neurons", "outputs"), [(50, 7), (300, 7), (5000, 7), *NARROW_TILES])
 @pytest.mark.parametrize("options", [{}, {"gradient": "surrogate"}, {"noise": 0.05}], ids=str)
-def test_full_size_layers_on_a_gpu(neurons, options):
-    layer, x = random_layer(neurons, 7, dtype=torch.float32, **options), torch.randn(64, 4)
+def test_full_size_layers_on_a_gpu(neurons, outputs, options):
+    layer, x = random_layer(neurons, outputs, dtype=torch.float32, **options), torch.randn(64, 4)
     assert backends.resolve("auto", torch.device("cuda")) == "triton"
     results = []
     for device in ("cpu", "cuda"):
@@ -142,6 +143,24 @@ def test_full_size_layers_on_a_gpu(neurons, options):
         results.append([value.cpu() for value in (y, *torch.autograd.grad(y.square().sum(), layer.forward_weight))])
     assert relative(results[1][0], results[0][0]) < 0.01
     assert relative(results[1][1], results[0][1]) < 0.2
+
+
+@needs_triton
+@pytest.mark.parametrize(("neurons", "outputs"), NARROW_TILES)
+def test_the_narrow_sizes_share_elements_between_warps(neurons, outputs):
+    from convexsnn.kernels.gpu import tiles
+
+    layout = tiles.layout(neurons, outputs)
+    assert layout["TILES"] > 1 and layout["BLOCK"] < 32 * layout["num_warps"]
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize(("neurons", "outputs"), NARROW_TILES)
+@pytest.mark.parametrize("options", [{}, {"delay": 0.04}], ids=str)
+def test_narrow_tiles_agree_spike_for_spike_on_a_gpu(neurons, outputs, options):
+    layer, x = random_layer(neurons, outputs, **SHORT, **options), torch.randn(12, 32, 4, dtype=torch.float64)
+    assert_all_close(simulation(layer, x, "triton"), simulation(layer, x, "numba"))
+    assert_all_close(on("triton", layer)._trial(x.cuda()), on("numba", layer)._trial(x))
 
 
 @pytest.mark.parametrize("plain", [False, True])

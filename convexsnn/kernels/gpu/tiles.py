@@ -60,6 +60,8 @@ def fetch(held: Value, pointers: Value, mask: Value, TILES: tl.constexpr) -> Val
 @triton.jit
 def keep(value: Value, pointers: Value, mask: Value, TILES: tl.constexpr) -> Value:
     if TILES > 1:
+        # In a tile narrower than its warps, several warps hold each element. All must fetch it before one stores.
+        tl.debug_barrier()
         tl.store(pointers, value, mask)
         tl.debug_barrier()
     return value
