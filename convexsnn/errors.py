@@ -26,4 +26,4 @@ class SaturationWarning(UserWarning):
 
 
 class BackendWarning(UserWarning):
-    """``backend="auto"`` had to use the slow reference."""
+    """``backend="auto"`` could not use the fastest kernels for a device."""

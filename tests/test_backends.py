@@ -10,6 +10,7 @@ from helpers import FAST, SURROGATES, assert_all_close, device_of, needs_triton,
 import convexsnn as cs
 from convexsnn import errors
 from convexsnn.kernels import backends
+from convexsnn.kernels.host import OnHost
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the interpreter's NumPy, on masked lanes
 BIAS = [0.4, 0.5, 0.3]
@@ -115,19 +116,36 @@ def test_every_backend_sees_infeasibility(backend, gradient, monkeypatch):
         on(backend, layer)(torch.full((1, 1), 0.3, device=device_of(backend)))
 
 
-def test_a_device_without_kernels_warns_once():
-    backends._warn_once.cache_clear()
-    with pytest.warns(errors.BackendWarning, match="mps") as seen:
-        assert [backends.resolve("auto", torch.device("mps")) for _ in range(3)] == ["reference"] * 3
-    assert len(seen) == 1
+@pytest.fixture
+def through_the_host(monkeypatch):
+    """The CPU kernels get copies of their arguments, as they do for tensors on a device without kernels."""
+    load = backends.load
+    monkeypatch.setattr(backends, "load", lambda name, device, module: OnHost(load(name, device, module), device))
 
 
-def test_an_explicit_backend_never_falls_back(monkeypatch):
-    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    with pytest.raises(ValueError, match="backend='triton' needs"):
-        cs.ConvexSNN(2, 1, 3, backend="triton")(torch.ones(2))
-    with pytest.raises(ValueError, match="backend='numba' needs CPU"):
-        backends.resolve("numba", torch.device("cuda"))
+def test_every_kernel_gives_the_same_on_copies(request):
+    layer = random_layer(13, 3, bias=BIAS, delay=0.04, **SHORT)
+    plain, lif = random_layer(13, 3, **SHORT), cs.LIF(4, 6, recurrent=True, dtype=torch.float64)
+    x = torch.randn(12, 2, 4, dtype=torch.float64)
+    A, b = x[:, 0], x[:, 1, 0]
+
+    def results():
+        spikes = lif(x)[0]
+        chou = cs.solve.chou_network(A.T @ A, b @ A, steps=50, dt=0.1, strength=0.05, record=True)
+        conv = cs.solve.conv_lasso(x[:3], A, 0.3, record=True)
+        return (
+            *simulation(layer, x.clone(), "numba"),
+            plain(x),
+            spikes,
+            *torch.autograd.grad(spikes.sum(), list(lif.parameters())),
+            *(chou.potential, chou.x, chou.spike_count, chou.spikes),
+            *cs.solve.spiking_lca(A, b, 0.1, duration=5, record=True),
+            *(conv.raw, conv.steps, conv.recording.events),
+        )
+
+    wanted = results()
+    request.getfixturevalue("through_the_host")
+    assert_all_close(results(), wanted, 0)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

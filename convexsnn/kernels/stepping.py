@@ -61,7 +61,8 @@ def _fused_backward(
     result = [value.new_zeros(value.shape) for value in (*inp, *net, *state[:3])]
     d_inp, d_net, d_state = _unpack(result, state.noise_key)
     threads = torch.get_num_threads()
-    size = threads * max(1, _TAPE[inp.drive.device.type] // max(threads * steps * len(net.threshold), 1))
+    tape_size = _TAPE.get(inp.drive.device.type, _TAPE["cpu"])
+    size = threads * max(1, tape_size // max(threads * steps * len(net.threshold), 1))
     for first in range(0, batch, size):
         part = slice(first, first + size)
         piece, begin = Input(inp.drive[part], inp.x[:, part], inp.weight), State(*(value[part] for value in state))

@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from convexsnn import _files, storage
 from convexsnn.errors import SimulationError
+from convexsnn.kernels import backends
 from convexsnn.training import experiments
 from convexsnn.training.batches import Batches
 from convexsnn.training.callbacks import Checkpoints, Curves
@@ -64,11 +65,23 @@ def _learner(experiment: Experiment) -> tuple[Learner, bool]:
         raise ValueError(f"{path} is damaged, or does not fit this run's data: {error!r}") from None
 
 
-def _trainer(settings: DictConfig, callbacks: list[lightning.Callback]) -> lightning.Trainer:
+def _uses_cuda(cfg: DictConfig) -> bool:
+    """``accelerator=auto`` takes a GPU only if the model's kernels can run there."""
+    if cfg.trainer.accelerator != "auto" or not torch.cuda.is_available():
+        return bool(cfg.trainer.accelerator == "gpu")
+    backend = cfg.model.get("backend", "auto")
+    if backend == "auto" and (fault := backends.triton_fault(torch.device("cuda"))) is not None:
+        if is_main_process():
+            print(f"Training on the CPU, although there is a GPU: {fault}.", file=sys.stderr)
+        return False
+    return bool(backend != "numba")
+
+
+def _trainer(cfg: DictConfig, callbacks: list[lightning.Callback]) -> lightning.Trainer:
     for name in ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero"):
         logging.getLogger(name).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module=r"lightning\.")
-    cuda = settings.accelerator != "cpu" and torch.cuda.is_available()
+    settings, cuda = cfg.trainer, _uses_cuda(cfg)
     devices = settings.devices
     if devices == "auto":
         devices = 1 if settings.strategy == "auto" else torch.cuda.device_count() if cuda else 2
@@ -92,7 +105,7 @@ def _fit(learner: Learner, tracker: Tracker, finished: bool) -> None:
     curves = Curves(learner, tracker)
     curves.stopped_early = finished
     checkpoints = Checkpoints(learner, curves)
-    trainer = _trainer(cfg.trainer, [curves, checkpoints])
+    trainer = _trainer(cfg, [curves, checkpoints])
     if learner.batches.rows // learner.batches.per_epoch < trainer.world_size:
         raise ValueError(f"data.batch_size is shared by {trainer.world_size} processes, and is too small for that")
     if is_main_process():
