@@ -15,7 +15,7 @@ from convexsnn.kernels.host import OnHost
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the interpreter's NumPy, on masked lanes
 BIAS = [0.4, 0.5, 0.3]
 SHORT = {"duration": 0.24, "settle": 0.1, "dt": 0.02, "jump": 0.4}
-NARROW_TILES = [(256, 64), (600, 30), (100, 300)]  # (N, M) with several tiles, each with fewer neurons than threads
+NARROW_TILES = [(256, 64), (600, 30), (100, 300), (20, 64)]  # (N, M) whose tiles have fewer neurons than threads
 
 
 def on(backend, layer):
@@ -169,7 +169,7 @@ def test_the_narrow_sizes_share_elements_between_warps(neurons, outputs):
     from convexsnn.kernels.gpu import tiles
 
     layout = tiles.layout(neurons, outputs)
-    assert layout["TILES"] > 1 and layout["BLOCK"] < 32 * layout["num_warps"]
+    assert layout["BLOCK"] < 32 * layout["num_warps"]
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

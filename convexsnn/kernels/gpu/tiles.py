@@ -71,6 +71,7 @@ def keep(value: Value, pointers: Value, mask: Value, TILES: tl.constexpr) -> Val
 def flush(held: Value, pointers: Value, mask: Value, TILES: tl.constexpr) -> None:
     """Write out, at the end, what ``keep`` has left in registers."""
     if TILES == 1:
+        tl.debug_barrier()  # a slow warp may not yet have loaded the starting value from the same place
         tl.store(pointers, held, mask)
 
 
