@@ -1,5 +1,6 @@
 """Argument checks that name the argument and the cause."""
 
+import decimal
 import math
 import numbers
 from collections.abc import Collection
@@ -63,18 +64,40 @@ def real_input(name: str, value: Tensor, features: int, device: torch.device) ->
         raise ValueError(f"{name} is on {value.device}, but the layer is on {device}")
 
 
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, (numbers.Real, decimal.Decimal, np.bool_)):
+        return float(value)
+    raise ValueError(f"{name} must be a rectangular array of real numbers, but it holds {value!r}")
+
+
+def _numeric_array(name: str, value: Any) -> np.ndarray:
+    """A copy that torch can take, of a list, a sparse matrix, a data frame, or an array of any numeric dtype."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: fill them, or leave out their rows")
+    try:
+        array = np.array(value.toarray() if hasattr(value, "toarray") else value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind == "O":  # as for a frame whose columns differ in type
+        return np.array([_number(name, entry) for entry in array.flat]).reshape(array.shape)
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} must be real, got {array.dtype}")
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be a rectangular array of numbers, but it holds {array.dtype} values")
+    torch_has_it = array.dtype.kind == "f" and array.dtype.itemsize <= 8
+    return array.astype(array.dtype.newbyteorder("=") if torch_has_it else np.float64, copy=False)
+
+
 def as_tensor(name: str, value: Any, default: torch.dtype = torch.float64) -> Tensor:
     """A detached real tensor. Floating tensors and arrays keep their dtype; the rest gets ``default``."""
-    keeps = isinstance(value, (Tensor, np.ndarray))
     if not isinstance(value, Tensor):
-        try:
-            value = torch.from_numpy(np.array(value.toarray() if hasattr(value, "toarray") else value))
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        keeps = isinstance(value, np.ndarray) and value.dtype.kind == "f"
+        tensor = torch.from_numpy(_numeric_array(name, value))
+        return tensor if keeps else tensor.to(default)
     if value.is_complex():
         raise ValueError(f"{name} must be real, got {value.dtype}")
     value = value.detach().to_dense()
-    return value if keeps and value.is_floating_point() else value.to(default)
+    return value if value.is_floating_point() else value.to(default)
 
 
 def working_dtype(*tensors: Tensor) -> torch.dtype:
