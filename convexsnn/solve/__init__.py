@@ -1,11 +1,11 @@
 """Convex problems solved by spikes.
 
-Every solver takes tensors, arrays or lists, and vectors with leading batch axes. They share these options:
+Every solver takes tensors, arrays, lists or data frames, and vectors with leading batch axes. They share these options:
 
 * ``tol``: the relative KKT residual or duality gap that counts as optimal: 1e-6, or 1e-4 in float32.
-* ``raw_tol``: how near the spikes alone must come for a polished answer to count.
+* ``raw_tol``: how near the spikes alone must come for a polished answer to count, unless they stall.
 * ``max_steps``: each item's budget, in spikes; for ``lstsq``, in time steps. The default shrinks with the size.
-* ``polish``: whether to finish by solving the linear system on the neurons that fired.
+* ``polish``: whether to finish by solving the linear system on the neurons that fired, and to slide on a stall.
 * ``record``: keep the spikes and the convergence in ``Solution.recording``.
 * ``backend``: as for ``ConvexSNN``.
 """

@@ -6,8 +6,10 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from convexsnn.kernels import backends
+from convexsnn.kernels.exact import on_host
 from convexsnn.kernels.types import Dynamics, Network
 from convexsnn.solve._rates import NEVER, Firing, logged
+from convexsnn.solve._span import Array
 
 _SETTLE, _DURATION = 1.0, 2.5
 _WHOLE = 2048  # with more neurons than this, a stage simulates only those that are near threshold
@@ -34,6 +36,13 @@ class DenseWiring:
         if self.gram is not None:
             return rate_product(a, self.gram)
         return torch.addcmul(rate_product(a, self.rows) @ self.rows.T, a, self.ridge)
+
+    def columns(self, index: Array) -> Array:
+        columns, ridge = on_host(self.rows[index]).T, on_host(self.ridge[index])
+        return np.vstack([columns, np.diag(np.sqrt(ridge))]) if ridge.any() else columns
+
+    def overlaps(self, error: Array) -> Array:
+        return on_host(self.rows @ self.rows.new_tensor(error))
 
     def block(self, index: Tensor) -> Tensor:
         """Q on the entries ``index``, ``(*, k)``."""

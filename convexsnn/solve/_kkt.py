@@ -28,6 +28,11 @@ class Program:
         least = torch.where(hints > 0, hints, torch.inf).amin(1)
         self.natural = torch.where(least.isfinite(), least, 1)
 
+    def in_units(self, units: Tensor) -> "Program":
+        """The same program for ``x / units``."""
+        P = self.P * units * units[:, None]
+        return Program(P, self.q * units, self.A * units, self.lower, self.upper, self.floor)
+
     def violation(self, items: Tensor, x: Tensor) -> Tensor:
         value = x @ self.A.T
         return torch.maximum(self.lower[items] - value, value - self.upper[items]).clamp(min=0)

@@ -7,7 +7,7 @@ from convexsnn.solve._inputs import largest, nonzero
 from convexsnn.solve._kkt import Program
 
 
-def column_scales(P: Tensor, A: Tensor) -> Tensor:
+def column_scales(P: Tensor, q: Tensor, A: Tensor) -> Tensor:
     """The units of x in which the entries of P and A are most even: Ruiz's equilibration."""
     A = A[(A != 0).sum(1) > 1]  # a bound on one variable says nothing of its unit
     scales = P.new_ones(len(P))
@@ -17,7 +17,10 @@ def column_scales(P: Tensor, A: Tensor) -> Tensor:
             largest(curvature) / nonzero(curvature.max()), largest((rows / nonzero(largest(rows))[:, None]).T)
         )
         scales = scales / nonzero(columns).sqrt()
-    return scales
+    # A variable that is in neither has only its cost to go by.
+    costs, alone = largest(q.T) * scales, ~P.any(0) & ~A.any(0)
+    usual = nonzero(largest(costs[~alone]))
+    return torch.where(alone & (costs > 0), scales * usual / costs, scales)
 
 
 class Whitening:

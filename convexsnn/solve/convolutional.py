@@ -4,17 +4,20 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from convexsnn import _checks
 from convexsnn.kernels import backends
+from convexsnn.kernels.exact import on_host
 from convexsnn.solve import _inputs
 from convexsnn.solve._dense import rate_product
 from convexsnn.solve._driver import solve
 from convexsnn.solve._inputs import Options, nonzero, ratio
 from convexsnn.solve._rates import Firing, logged
+from convexsnn.solve._span import Array
 from convexsnn.solve.solution import Solution
 from convexsnn.solve.sparse import _Lasso
 
@@ -46,6 +49,22 @@ class _Filters:
 
     def apply(self, a: Tensor) -> Tensor:
         return self.analyse(self.synthesise(a / self.scale)).div_(self.scale)
+
+    def least_curvature(self) -> float:
+        return 0.0  # there are usually more coefficients than pixels
+
+    def columns(self, index: Array) -> Array:
+        """Each entry's filter, at its place in an empty image."""
+        (tall, wide), (site, atom) = self.patch, np.divmod(index, len(self.atoms))
+        tops, lefts = (self.stride * place for place in np.divmod(site, self.sites[1]))
+        filters = on_host(self.atoms / self.scale[: len(self.atoms), None]).reshape(len(self.atoms), -1, tall, wide)
+        images = np.zeros((len(index), filters.shape[1], *self.size))
+        for image, chosen, top, left in zip(images, atom, tops, lefts, strict=True):
+            image[:, top : top + tall, left : left + wide] = filters[chosen]
+        return images.reshape(len(index), math.prod(images.shape[1:])).T
+
+    def overlaps(self, error: Array) -> Array:
+        return on_host(self.analyse(self.atoms.new_tensor(error)[None])[0] / self.scale)
 
     def solve_on(self, support: Tensor, residual: Tensor) -> Tensor:
         """Conjugate gradients, for no more work than a few stages of spikes take."""
@@ -116,7 +135,7 @@ def conv_lasso(
             f"filters of shape {tuple(filters.shape)} do not fit in an image of shape {tuple(image.shape)}"
         )
     dictionary = _Filters(filters, (image.shape[-2], image.shape[-1]), stride)
-    problem = _Lasso(dictionary, image.reshape(-1, math.prod(image.shape[-axes:])), l1, 0.0, positive)
+    problem = _Lasso(dictionary, image.reshape(-1, math.prod(image.shape[-axes:])), l1, 0.0, positive, dtype)
     problem.default_steps = int(3e10 / (dictionary.table[:, :, 0].numel() + 1000)) + 2000 * math.prod(dictionary.sites)
     problem.retry = 0.25  # conjugate gradients cost as much as several stages
     problem.stage_steps = problem.default_steps // 2

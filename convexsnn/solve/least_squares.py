@@ -3,28 +3,35 @@
 import functools
 from typing import Any
 
+import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
 from convexsnn import _checks
+from convexsnn.kernels.exact import on_host
 from convexsnn.solve import _inputs
 from convexsnn.solve._driver import Fired, Point, Problem, solve
+from convexsnn.solve._fit import gradient_scale, unexplained_share
 from convexsnn.solve._inputs import Options, largest, nonzero, ratio
+from convexsnn.solve._span import Array, Span
 from convexsnn.solve.chou import _simulate
-from convexsnn.solve.solution import Solution, Status
+from convexsnn.solve.solution import Solution
 
 _RULES = {"threshold": "two_sided", "stochastic": "stochastic"}
+_NO_PART = 1e-14  # a unit column's share in another that is only rounding, which unequal lengths would magnify
 
 
 class _LeastSquares(Problem):
-    def __init__(self, A: Tensor, b: Tensor, rule: str) -> None:
+    def __init__(self, A: Tensor, b: Tensor, rule: str, dtype: torch.dtype) -> None:
+        super().__init__(len(b), b.device)
+        self.dtype = dtype
         self.A, self.b, self.rule, self.norms = A, b, rule, nonzero(A.norm(dim=0))
         # Scaling columns apart would change which solution is the shortest, to which the stochastic rule tends.
         self.scale = self.norms if rule == "two_sided" else self.norms.max()
         self.gram = (A / self.scale).T @ (A / self.scale)
         self.threshold = float(torch.linalg.eigvalsh(self.gram)[-1]) or 1.0
         self.x, self.stages = b.new_zeros(len(b), A.shape[1]), 0
-        self.status = torch.full((len(b),), int(Status.UNCONVERGED), device=b.device)
         self.default_steps = max(int(1e10 / (A.shape[1] + 30) ** 2), 10_000)
 
     def spike(self, items: Tensor, left: Tensor, room: int, backend: str) -> Fired:
@@ -47,16 +54,43 @@ class _LeastSquares(Problem):
     def measure(self, items: Tensor, x: Tensor, dual: Tensor) -> Point:
         b = self.b[items]
         error = x @ self.A.T - b
-        scale = torch.maximum(largest(b @ self.A / self.norms), 1e-6 * b.norm(dim=1))
-        residual = ratio(largest(error @ self.A / self.norms), scale)
+        residual = ratio(largest(error @ self.A / self.norms), gradient_scale(b @ self.A / self.norms, b))
         return Point(x, error, error.square().sum(1) / 2, residual, 10 * residual)
 
     @functools.cached_property
-    def inverse(self) -> Tensor:
-        return torch.linalg.pinv(self.A)
+    def span(self) -> Span:
+        return Span(on_host(self.A / self.norms), self.dtype)
+
+    def review(self, items: Tensor, x: Tensor, point: Point, tol: float) -> Point:
+        passed = point.residual <= tol
+        if not passed.any():
+            return point
+        error = x @ self.A.T - self.b[items]
+        removable = (error @ x.new_tensor(self.span.basis)).norm(dim=1)
+        share = unexplained_share(removable, error.norm(dim=1), x * self.norms, self.b[items])
+        return point._replace(residual=point.residual.maximum(share * passed))
 
     def polish(self, items: Tensor, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-        return self.b[items] @ self.inverse.T, dual
+        A, b, norms, kept = on_host(self.A), on_host(self.b[items]).T, on_host(self.norms), self.span.kept
+        found = np.zeros((A.shape[1], len(items)))
+        for _ in range(2):  # the second pass restores the digits that shortening costs where columns differ in size
+            found += self._shortest(self.span.coefficients(b - A @ found) / norms[kept, None])
+        return x.new_tensor(found.T), dual
+
+    @functools.cached_property
+    def _row_space(self) -> tuple[Array, Array]:
+        """QR of the matrix whose transpose takes an x to the one on the kept columns that has the same Ax."""
+        span, norms = self.span, on_host(self.norms)
+        mixes = span.coefficients(on_host(self.A / self.norms)[:, span.spare])
+        mixes *= np.abs(mixes) > _NO_PART
+        folding = np.zeros((len(norms), len(span.kept)))
+        folding[span.kept] = np.eye(len(span.kept))
+        folding[span.spare] = mixes.T * norms[span.spare, None] / norms[span.kept]
+        return scipy.linalg.qr(folding, mode="economic")
+
+    def _shortest(self, on_kept: Array) -> Array:
+        basis, triangle = self._row_space
+        return basis @ scipy.linalg.solve_triangular(triangle, on_kept, trans="T")
 
 
 def lstsq(
@@ -67,9 +101,9 @@ def lstsq(
     """Minimise ``½‖Ax - b‖²`` with the "threshold" or the "stochastic" spike rule.
 
     Every neuron takes part, so polishing gives the shortest solution outright, and ``raw`` is the spikes'
-    result. ``residual`` is the gradient over that at 0, and ``dual`` is ``Ax - b``.
+    result. ``residual`` is as for ``nnls``, and ``dual`` is ``Ax - b``.
     """
     _checks.choice("rule", rule, _RULES)
     A, b, batch, dtype = _inputs.linear_system(A, b)
     options = Options(tol, raw_tol, max_steps, polish, record, backend)
-    return solve(_LeastSquares(A, b, _RULES[rule]), batch, dtype, options)
+    return solve(_LeastSquares(A, b, _RULES[rule], dtype), batch, dtype, options)

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from convexsnn.solve import _inputs
+from convexsnn.kernels.exact import on_host
+from convexsnn.solve import _faces, _inputs
 from convexsnn.solve._dense import DenseWiring
 from convexsnn.solve._driver import Point, solve
 from convexsnn.solve._inputs import Options, largest, nonzero, ratio
@@ -19,14 +20,24 @@ from convexsnn.solve.solution import Solution, Status
 _WHITEN = 1e9  # m²n up to which the rows are made orthonormal; beyond it they are only normalised
 
 
+def _orthonormal_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """``matrix = triangleᵀ rows``. Taking the longest columns first keeps the digits of the short ones."""
+    order = matrix.norm(dim=0).argsort(descending=True)
+    basis, triangle = torch.linalg.qr(matrix.T[order])
+    return basis[order.argsort()].T * matrix.any(0), triangle
+
+
 class _Pursuit(RateProblem):
     def __init__(self, A: Tensor, b: Tensor) -> None:
-        self.A, self.b, self.lengths = A, b, nonzero(A.norm(dim=1))
+        # Rank and range are judged on unit columns, where a short one counts as much as a long one.
+        self.A, self.b, units = A, b, nonzero((A / nonzero(A.norm(dim=1, keepdim=True))).norm(dim=0))
+        self.lengths = nonzero((A / units).norm(dim=1))
         self.mixing, atoms = None, A / self.lengths[:, None]
         if len(A) * A.numel() <= _WHITEN:
-            U, S, Vh = torch.linalg.svd(atoms, full_matrices=False)
+            U, S, Vh = torch.linalg.svd(atoms / units, full_matrices=False)
             rank = 1e-13 * S[0] < S
-            self.mixing, atoms = U[:, rank] / S[rank], Vh[rank] * A.any(0)
+            atoms, triangle = _orthonormal_rows(Vh[rank] * units * A.any(0))
+            self.mixing = torch.linalg.solve_triangular(triangle, U[:, rank] / S[rank], upper=True, left=False)
         self.scale = nonzero(atoms.norm(dim=0))
         self.dense = DenseWiring((atoms / self.scale).T.contiguous())
         self.goal = b / self.lengths if self.mixing is None else b / self.lengths @ self.mixing
@@ -39,6 +50,11 @@ class _Pursuit(RateProblem):
     def _drive(self, items: Tensor) -> Tensor:
         match = (self.goal[items] + self.centre[items] / self.pace[items]) @ self.dense.rows.T
         return torch.stack([match, -match], dim=1) - (1 / (self.scale * self.pace[items]))[:, None]
+
+    def landscape(self, item: int) -> _faces.Landscape:
+        target = self.goal[item] + self.centre[item] / self.pace[item]
+        cost = (1 / (self.scale * self.pace[item])).expand(2, -1)
+        return _faces.Landscape(self.dense, on_host(target), on_host(cost))
 
     def _miss(self, items: Tensor, a: Tensor) -> Tensor:
         return self.goal[items] - a @ self.dense.rows
@@ -58,6 +74,11 @@ class _Pursuit(RateProblem):
         residual = torch.maximum(miss, ratio((size - bound).abs(), torch.maximum(size, bound.abs())))
         return Point(x, dual, size, residual, torch.maximum(3 * miss, residual))
 
+    def review(self, items: Tensor, x: Tensor, point: Point, tol: float) -> Point:
+        """Where rows are nearly parallel, an x far from every solution misses b by little. Orthonormal rows show it."""
+        miss = ratio(self._miss(items, x * self.scale).norm(dim=1), self.goal[items].norm(dim=1))
+        return point._replace(residual=point.residual.maximum(miss * (point.residual <= tol)))
+
     def polish(self, items: Tensor, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         a, rows = self.a[items], self.dense.rows
         v, sign = self.centre[items] + self.pace[items] * self._miss(items, a), a.sign()
@@ -67,7 +88,7 @@ class _Pursuit(RateProblem):
         v = v + self.dense.solve_on(a != 0, sign / self.scale - v @ rows.T) @ rows
         return a / self.scale, self._dual(v)
 
-    def advance(self, items: Tensor) -> None:
+    def advance(self, items: Tensor) -> Tensor:
         miss, error = self._miss(items, self.a[items]), self.voltages(items)[2]
         push, size = largest(miss @ self.dense.rows.T), self.goal[items].norm(dim=1)
         stranded = (miss.norm(dim=1) > 1e-6 * size) & (push <= 1e-9 * miss.norm(dim=1))  # no atom reaches it
@@ -81,7 +102,8 @@ class _Pursuit(RateProblem):
         crowded = (self.a[items] != 0).sum(1) > miss.shape[1]
         reach = self.pace[items, 0] * size[ready] * self.scale.max()
         self.pace[items, 0] *= torch.where(crowded, torch.where(reach > 30, 0.5, 1), torch.where(reach < 1e6, 2, 1))
-        self.drive[items] = self._drive(items)
+        self.move_drive(items, self._drive(items))
+        return items
 
 
 def basis_pursuit(

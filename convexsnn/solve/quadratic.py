@@ -6,14 +6,36 @@ import torch
 from torch import Tensor
 
 from convexsnn import _checks
-from convexsnn.solve import _inputs
+from convexsnn.kernels.exact import on_host
+from convexsnn.solve import _faces, _inputs, _second_look
 from convexsnn.solve._dense import DenseWiring
 from convexsnn.solve._driver import Point, solve
-from convexsnn.solve._inputs import Options, largest, nonzero
+from convexsnn.solve._inputs import Options, largest, nonzero, ratio
 from convexsnn.solve._kkt import Program
 from convexsnn.solve._rates import RateProblem
 from convexsnn.solve._whitening import Whitening, column_scales
 from convexsnn.solve.solution import Solution, Status
+
+_FAR = 100  # a bound that is this many times the next smaller one says "no limit", and not how large x is
+_CRAWL = 1e-3  # steps this short, relative to x, would need most of the stages just to double up to its size
+_ARRIVED = 1e-12  # steps this short are rounding, and a greater weight would only cost digits
+
+
+def _typical_bound(program: Program) -> Tensor:
+    """The median size of each item's bounds, without those that are zero or far beyond the others."""
+    sizes = torch.cat([program.lower, program.upper], dim=1).abs() / program.lengths.repeat(2)
+    sizes = torch.nn.functional.pad(sizes.masked_fill(sizes == 0, torch.inf), (0, 1), value=torch.inf).sort(1).values
+    after_gap = sizes > _FAR * sizes.roll(1, dims=1)
+    ignored = (after_gap.cumsum(1) > 0) | sizes.isinf()
+    return sizes.masked_fill(ignored, torch.nan).nanmedian(1).values.nan_to_num(1)
+
+
+def _weight_growth(step: Tensor) -> Tensor:
+    """The factor on a linear objective's weight, after a proximal step of this length relative to x."""
+    growth = torch.full_like(step, 2.0)
+    growth[step < _CRAWL] = 4.0
+    growth[step < _ARRIVED] = 1.0
+    return growth
 
 
 class _Quadratic(RateProblem):
@@ -24,20 +46,13 @@ class _Quadratic(RateProblem):
 
     def __init__(self, program: Program, x: Tensor, y: Tensor) -> None:
         self.program, self.centre = program, x.clone()
-        self.columns = column_scales(program.P, program.A)
-        spectrum = torch.linalg.eigvalsh(program.P * self.columns * self.columns[:, None])
+        self.columns = column_scales(program.P, program.q, program.A)
+        self.scaled = program.in_units(self.columns)  # for the linear algebra, whose tolerances assume even sizes
+        spectrum = torch.linalg.eigvalsh(self.scaled.P)
         self.top, self.weight = float(spectrum[-1]), torch.ones_like(program.natural)[:, None]
         self.proximity = 0.0 if spectrum[0] > 1e-7 * self.top else 0.03 * self.top or 1.0
         if self.top == 0:  # a linear objective has no size of its own: a first step goes about as far as the bounds
-            bounds = torch.cat([program.lower, program.upper], 1).abs() / nonzero(
-                largest(program.A * self.columns)
-            ).repeat(2)
-            bounds = torch.nn.functional.pad(
-                torch.where(bounds > 0, bounds.nan_to_num(posinf=torch.nan), torch.nan), (0, 1), value=torch.nan
-            )
-            self.weight = (bounds.nanmedian(1).values.nan_to_num(1) / nonzero(largest(program.q * self.columns)))[
-                :, None
-            ]
+            self.weight = (_typical_bound(self.scaled) / nonzero(largest(self.scaled.q)))[:, None]
         self.everything, self.moves = torch.arange(len(x), device=x.device), 0
         self.on_ray = torch.zeros_like(self.everything, dtype=torch.bool)
         super().__init__(*self._build())
@@ -58,6 +73,10 @@ class _Quadratic(RateProblem):
         value = self._rest(items) @ self.frame.rows.T
         return torch.stack([value - self.frame.upper[items], self.frame.lower[items] - value], dim=1)
 
+    def landscape(self, item: int) -> _faces.Landscape:
+        cost = torch.stack([self.frame.upper[item], -self.frame.lower[item]])
+        return _faces.Landscape(self.wiring, on_host(self._rest(self.everything[item])), on_host(cost))
+
     def read(self, items: Tensor) -> tuple[Tensor, Tensor]:
         a, frame = self.a[items], self.frame
         return (self._rest(items) - a @ frame.rows) @ frame.basis.T, frame.multipliers(a) / self.weight[items]
@@ -65,40 +84,50 @@ class _Quadratic(RateProblem):
     def measure(self, items: Tensor, x: Tensor, dual: Tensor) -> Point:
         return self.program.measure(items, x, dual)
 
-    def polish(self, items: Tensor, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-        return self.program.polish(items, x, dual)
+    def review(self, items: Tensor, x: Tensor, point: Point, tol: float) -> Point:
+        residual = point.residual.clone()
+        if (passed := residual <= tol).any():
+            shortfall = _second_look.shortfall(self.program, items[passed], x[passed], point.dual[passed], tol)
+            residual[passed] = residual[passed].maximum(shortfall)
+        return point._replace(residual=residual)
 
-    def advance(self, items: Tensor) -> None:
-        program, change = self.program, self.change[items]
+    def polish(self, items: Tensor, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+        x, dual = self.scaled.polish(items, x / self.columns, dual)
+        return x * self.columns, dual
+
+    def advance(self, items: Tensor) -> Tensor:
+        program, change = self.scaled, self.change[items]
         # Rates that keep growing without moving the readout mean that neurons only fight each other.
         for item in items[(change @ self.frame.rows).norm(dim=1) < 0.05 * change.norm(dim=1)]:
             if program.proves_infeasible(item, self.frame.multipliers(self.change[item, None])[0]):
                 self.status[item] = Status.INFEASIBLE
         if self.proximity == 0:
-            return
+            return items[:0]
         (x, y), error = self.read(items), self.voltages(items)[2]
-        step = x - self.centre[items]
-        length = largest(step / self.columns) * self.proximity**0.5
+        step, scaled_x = (x - self.centre[items]) / self.columns, x / self.columns
+        length = largest(step) * self.proximity**0.5
         ready = (error <= 0.01 * length) & (self.status[items] == Status.UNCONVERGED)
         for place in (ready & ~self.on_ray[items]).nonzero()[:, 0]:
             self.on_ray[items[place]] = program.proves_ray(items[place], step[place], y[place])
         # Along a ray the centre stays put, until the spikes have also found a feasible point.
-        size = torch.maximum(program.natural[items], 1e-4 * largest(x))
-        feasible = largest(program.violation(items, x) / program.lengths) <= 1e-7 * size
+        size = torch.maximum(program.natural[items], 1e-4 * largest(scaled_x))
+        feasible = largest(program.violation(items, scaled_x) / program.lengths) <= 1e-7 * size
         self.status[items[self.on_ray[items] & feasible]] = Status.UNBOUNDED
         ready &= ~self.on_ray[items]
         if not ready.any():
-            return
+            return items[:0]
         self.centre[items[ready]], self.moves = x[ready], self.moves + 1
         if self.top == 0:
-            growth = torch.where(largest(step[ready]) > 1e-6 * largest(x[ready]), 2.0, 1.0)[:, None]
+            growth = _weight_growth(ratio(largest(step[ready]), largest(scaled_x[ready])))[:, None]
             self.weight[items[ready]] *= growth
             self.a[items[ready]] *= growth
         elif self.moves % 2 == 0 and self.proximity > 1e-10 * self.top:
             y, self.proximity = self.frame.multipliers(self.a), self.proximity / 4
             self.wiring, self.drive = self._build()
             self.a, self.change = self.frame.rates(y), self.drive.new_zeros(len(y), self.drive.shape[2])
-        self.drive[items] = self._drive(items)
+            self.exact_margins.clear()
+        self.move_drive(items[ready], self._drive(items[ready]))
+        return items[ready]
 
 
 def _checked_curvature(P: Tensor, dtype: torch.dtype) -> Tensor:
@@ -163,7 +192,8 @@ def qp(
     Returns:
         ``dual`` has OSQP's sign: ``Px + q + Aᵀ dual = 0``, positive at an upper bound. ``residual`` is the
         largest of the constraints' violation, the error in that equation and the duality gap, each
-        relative to its own terms.
+        relative to its own terms. Once they meet ``tol``, it also covers each row and variable on its own,
+        and what a line search from x gains.
     """
     return _solve("q", P, q, A, lower, upper, warm_start, Options(tol, raw_tol, max_steps, polish, record, backend))
 
