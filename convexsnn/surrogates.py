@@ -24,8 +24,12 @@ class _Surrogate:
             _checks.number(name, value, positive=True)
 
     def __call__(self, margin: Tensor) -> Tensor:
-        fixed = margin.detach()
-        return (fixed > 0).to(margin.dtype) + self._tangent(fixed, margin - fixed)
+        smooth = self._smooth(margin)
+        return (margin > 0).to(margin.dtype) + (smooth - smooth.detach())
+
+    def _smooth(self, u: Tensor) -> Tensor:
+        """The function whose derivatives stand in for the step's."""
+        raise NotImplementedError
 
     def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
         """The change in the spikes for a small ``change`` in the margins."""
@@ -38,6 +42,9 @@ class FastSigmoid(_Surrogate):
 
     slope: float = 25.0
 
+    def _smooth(self, u: Tensor) -> Tensor:
+        return u / (1 + self.slope * u.abs())
+
     def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
         return change / (1 + self.slope * u.abs()) ** 2
 
@@ -47,6 +54,9 @@ class ArcTan(_Surrogate):
     """``ds/du = (alpha / 2) / (1 + (π alpha u / 2)²)``."""
 
     alpha: float = 2.0
+
+    def _smooth(self, u: Tensor) -> Tensor:
+        return torch.atan(math.pi / 2 * self.alpha * u) / math.pi
 
     def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
         return change * (self.alpha / 2 / (1 + (math.pi / 2 * self.alpha * u) ** 2))
@@ -58,6 +68,9 @@ class Sigmoid(_Surrogate):
 
     slope: float = 4.0
 
+    def _smooth(self, u: Tensor) -> Tensor:
+        return torch.sigmoid(self.slope * u)
+
     def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
         p = torch.sigmoid(-self.slope * u.abs())
         return change * (self.slope * p * (1 - p))
@@ -68,6 +81,10 @@ class Triangle(_Surrogate):
     """``ds/du = max(1 - |u| / width, 0) / width``."""
 
     width: float = 1.0
+
+    def _smooth(self, u: Tensor) -> Tensor:
+        inside = (u / self.width).clamp(-1, 1)
+        return inside - inside * inside.abs() / 2
 
     def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
         return change * ((1 - u.abs() / self.width).clamp(min=0) / self.width)
@@ -83,8 +100,14 @@ class Competitive(_Surrogate):
 
     sharpness: float = 8.0
 
+    def _shares(self, u: Tensor) -> Tensor:
+        return torch.softmax(torch.nn.functional.pad(self.sharpness * u, (0, 1)), dim=-1)[..., :-1]
+
+    def _smooth(self, u: Tensor) -> Tensor:
+        return self._shares(u) / self.sharpness
+
     def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
-        p = torch.softmax(torch.nn.functional.pad(self.sharpness * u, (0, 1)), dim=-1)[..., :-1]
+        p = self._shares(u)
         return p * (change - (p * change).sum(-1, keepdim=True))
 
 
@@ -99,3 +122,14 @@ def _encode(surrogate: SpikeFunction) -> tuple[int, float] | None:
         if type(surrogate) is built_in:
             return kind, float(getattr(surrogate, _FIELDS[kind]))
     return None
+
+
+def _response(surrogate: SpikeFunction, margin: Tensor, change: Tensor) -> Tensor:
+    """Zero, with the derivative of the spikes for ``change``, a zero added to a constant ``margin``.
+
+    A built-in surrogate's slope is held fixed, so that second derivatives are those of the linearised network.
+    """
+    if isinstance(surrogate, _Surrogate) and _encode(surrogate) is not None:
+        return surrogate._tangent(margin, change)
+    soft = surrogate(margin + change)
+    return soft - soft.detach()

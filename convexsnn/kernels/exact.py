@@ -9,6 +9,7 @@ from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn.errors import InfeasibleError, SimulationError, UnboundedError
+from convexsnn.kernels import transforms
 
 _Array = NDArray[Any]
 
@@ -118,15 +119,19 @@ def _(demand: Tensor, encoder: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
     return demand.new_empty(demand.shape[0], encoder.shape[1]), demand.new_empty(demand.shape)
 
 
+transforms.register_vmap(_solve, transforms.Items(["demand"], inputs={"demand": 0}, outputs=(0, 0)))
+
+
 def optimum(demand: Tensor, encoder: Tensor, decoder: Tensor, bias: Tensor, leak: float, spike_cost: float) -> Tensor:
     """The solution for each row of ``demand = Fx - T``, differentiable through its active neurons."""
     if leak == 0 and spike_cost > 0:
         raise ValueError("optimum needs leak > 0 when spike_cost > 0: a cost that never decays has no steady state")
     given = (demand, encoder, decoder, bias)
     y, multipliers = _solve(*(value.detach() for value in given), leak, spike_cost)
-    if not (torch.is_grad_enabled() and any(value.requires_grad for value in given)):
+    if not transforms.differentiating():
         return y
     # The same point again as the solution of the active neurons' linear system, for autograd to follow.
+    # It takes inverses, since the second derivatives of linalg.solve in forward mode are wrong.
     wide = _checks.widest_dtype(y.device)
     c, G, D, b = (value.to(wide) for value in given)
     start = (-b / leak).expand_as(y) if leak else y.to(wide)
@@ -134,11 +139,11 @@ def optimum(demand: Tensor, encoder: Tensor, decoder: Tensor, bias: Tensor, leak
     if spike_cost > 0:
         stiffness = (multipliers > 0) * neuron_jumps(G, D) / spike_cost
         hessian = (G.T * stiffness[:, None]) @ G + torch.eye(G.shape[1], dtype=wide, device=G.device)
-        again = start + torch.linalg.solve(hessian, ((stiffness * excess) @ G)[..., None])[..., 0]
+        again = start + (hessian.inverse() @ ((stiffness * excess) @ G)[..., None])[..., 0]
     else:
         size, index = multipliers.topk(min(G.shape), dim=1)
         active = (size > 0).to(wide)
         rows = G[index] * active[..., None]
         gram = rows @ rows.mT + torch.diag_embed(1 - active)
-        again = start + (rows.mT @ torch.linalg.solve(gram, (excess.gather(1, index) * active)[..., None]))[..., 0]
+        again = start + (rows.mT @ (gram.inverse() @ (excess.gather(1, index) * active)[..., None]))[..., 0]
     return y + (again - again.detach()).to(y.dtype)

@@ -1,29 +1,100 @@
 """Time stepping as a torch op, differentiated by surrogate."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from convexsnn import _checks, surrogates
 from convexsnn.errors import RunawayError
-from convexsnn.kernels import backends, diagnosis
+from convexsnn.kernels import backends, diagnosis, transforms
 from convexsnn.kernels.buffers import empty_trace
 from convexsnn.kernels.reference import convex as reference
 from convexsnn.kernels.types import Cotangent, Dynamics, Input, Network, Record, State, Trace
 
 # The backward pass reruns a few items at a time, so that its tape has about this many elements.
 _TAPE = {"cpu": 2**22, "cuda": 2**27}
+_ONLY_FIRST_GRADIENTS = (
+    "The fused time steps give first derivatives in reverse mode, as backward, torch.func.grad and jacrev take them. "
+    "For forward mode or second derivatives, call the layer with gradient='implicit', or use backend='reference' "
+    "without torch.compile."
+)
 
 
-def _unpack(tensors: Sequence[Tensor], key: Tensor) -> tuple[Input, Network, State]:
-    return Input(*tensors[:3]), Network(*tensors[3:7]), State(tensors[7], tensors[8], tensors[9], key)
+class _Tensors(NamedTuple):
+    """The differentiable arguments of the op."""
+
+    drive: Tensor
+    x: Tensor
+    weight: Tensor
+    encoder: Tensor
+    decoder: Tensor
+    threshold: Tensor
+    bias: Tensor
+    readout: Tensor
+    inhibition: Tensor
+    pending: Tensor
+
+    def grouped(self, key: Tensor) -> tuple[Input, Network, State]:
+        return (
+            Input(self.drive, self.x, self.weight),
+            Network(self.encoder, self.decoder, self.threshold, self.bias),
+            State(self.readout, self.inhibition, self.pending, key),
+        )
 
 
-def _outputs(trace: Trace) -> list[Tensor]:
-    """The differentiable outputs in the order of ``Cotangent``, then the events."""
-    return [*trace[:5], *trace.state[:3], trace.events]
+class _Settings(NamedTuple):
+    dynamics: list[float]
+    start: int
+    record: list[bool]
+    kind: int  # of the surrogate, with its parameter
+    parameter: float
+    backend: str
+
+
+class Outputs(NamedTuple):
+    """Those of ``Cotangent``, which are differentiable, and two that are not."""
+
+    mean: Tensor
+    counts: Tensor
+    readout: Tensor
+    spikes: Tensor
+    voltage: Tensor
+    last_readout: Tensor
+    last_inhibition: Tensor
+    last_pending: Tensor
+    events: Tensor
+    margin: Tensor
+
+    @staticmethod
+    def of(trace: Trace) -> "Outputs":
+        y, z, pending, _ = trace.state
+        recorded = (trace.readout, trace.spikes, trace.voltage)
+        return Outputs(trace.mean, trace.counts, *recorded, y, z, pending, trace.events, trace.margin)
+
+    def differentiable(self) -> Cotangent:
+        return Cotangent(*(getattr(self, name) for name in Cotangent._fields))
+
+
+def _named(inputs: Sequence[Any]) -> tuple[_Tensors, Tensor, _Settings]:
+    """The op's flat arguments as its tensors, the noise key and the rest."""
+    count = len(_Tensors._fields)
+    return _Tensors(*inputs[:count]), inputs[count], _Settings(*inputs[count + 1 :])
+
+
+def _tensor_schema(names: Sequence[str], prefix: str = "") -> str:
+    return ", ".join(f"Tensor {prefix}{name}" for name in names)
+
+
+_ARGUMENTS = (
+    f"{_tensor_schema(_Tensors._fields)}, Tensor key, "
+    "float[] dynamics, SymInt start, bool[] record, int kind, float parameter, str backend"
+)
+_SCHEMA = f"({_ARGUMENTS}) -> ({_tensor_schema(Outputs._fields)})"
+_BACKWARD_SCHEMA = (
+    f"({_tensor_schema(Cotangent._fields, 'grad_')}, {_ARGUMENTS}) -> ({_tensor_schema(_Tensors._fields)})"
+)
 
 
 def run(inp: Input, net: Network, state: State, dyn: Dynamics, start: int, record: Record, backend: str) -> Trace:
@@ -34,32 +105,32 @@ def run(inp: Input, net: Network, state: State, dyn: Dynamics, start: int, recor
     return trace
 
 
-@torch.library.custom_op("convexsnn::steps", mutates_args=())
-def _steps(
-    tensors: list[Tensor], key: Tensor, dynamics: list[float], start: int, record: list[bool],
-    kind: int, parameter: float, backend: str,
-) -> list[Tensor]:  # fmt: skip
-    trace = run(*_unpack(tensors, key), Dynamics(*dynamics), start, Record(*record), backend)
-    return [value.contiguous() for value in _outputs(trace)]
+@torch.library.custom_op("convexsnn::steps", mutates_args=(), schema=_SCHEMA)
+def _forward_op(*inputs: Any) -> tuple[Tensor, ...]:
+    tensors, key, settings = _named(inputs)
+    dyn, record = Dynamics(*settings.dynamics), Record(*settings.record)
+    trace = run(*tensors.grouped(key), dyn, settings.start, record, settings.backend)
+    return tuple(value.contiguous() for value in Outputs.of(trace))
 
 
-@_steps.register_fake
-def _(tensors: list[Tensor], key: Tensor, dynamics: Any, start: int, record: list[bool], *_: Any) -> list[Tensor]:
-    inp, _net, state = _unpack(tensors, key)
-    trace = empty_trace(inp, state, Record(*record))
-    if Record(*record).events:
+@_forward_op.register_fake
+def _(*inputs: Any) -> tuple[Tensor, ...]:
+    tensors, key, settings = _named(inputs)
+    (inp, _, state), record = tensors.grouped(key), Record(*settings.record)
+    trace = empty_trace(inp, state, record)
+    if record.events:
         trace = trace._replace(events=key.new_empty(torch.library.get_ctx().new_dynamic_size(), 3))
-    return _outputs(trace)
+    return tuple(Outputs.of(trace))
 
 
 def _fused_backward(
     inp: Input, net: Network, state: State, dyn: Dynamics, start: int, surrogate: tuple[int, float],
     grad: Cotangent, backend: str,
-) -> list[Tensor]:  # fmt: skip
+) -> _Tensors:  # fmt: skip
     kernels = backends.load(backend, inp.drive.device, "convex")
     steps, batch, features = inp.x.shape
-    result = [value.new_zeros(value.shape) for value in (*inp, *net, *state[:3])]
-    d_inp, d_net, d_state = _unpack(result, state.noise_key)
+    result = _Tensors(*(value.new_zeros(value.shape) for value in (*inp, *net, *state[:3])))
+    d_inp, d_net, d_state = result.grouped(state.noise_key)
     threads = torch.get_num_threads()
     tape_size = _TAPE.get(inp.drive.device.type, _TAPE["cpu"])
     size = threads * max(1, tape_size // max(threads * steps * len(net.threshold), 1))
@@ -91,58 +162,82 @@ def check_gradient(incoming: Sequence[Tensor], outgoing: Sequence[Tensor]) -> No
         )
 
 
-@torch.library.custom_op("convexsnn::steps_backward", mutates_args=())
-def _steps_backward(
-    grads: list[Tensor], tensors: list[Tensor], key: Tensor, dynamics: list[float], start: int, record: list[bool],
-    kind: int, parameter: float, backend: str,
-) -> list[Tensor]:  # fmt: skip
-    dyn = Dynamics(*dynamics)
-    if backends.resolve(backend, key.device) == "reference":
-        surrogate = surrogates._BUILT_IN[kind](parameter)
+def _reference_backward(grad: Cotangent, tensors: _Tensors, key: Tensor, settings: _Settings) -> _Tensors:
+    dyn, record = Dynamics(*settings.dynamics), Record(*settings.record)
+    surrogate = surrogates._BUILT_IN[settings.kind](settings.parameter)
 
-        def forward(*values: Tensor) -> list[Tensor]:
-            return _outputs(reference.steps(*_unpack(values, key), dyn, start, Record(*record), surrogate))[:-1]
+    def forward(given: _Tensors) -> Cotangent:
+        return Outputs.of(reference.steps(*given.grouped(key), dyn, settings.start, record, surrogate)).differentiable()
 
-        pulled = torch.func.vjp(forward, *tensors)[1](list(grads))
-        result = [value.clone(memory_format=torch.contiguous_format) for value in pulled]
+    (pulled,) = torch.func.vjp(forward, tensors)[1](grad)
+    return _Tensors(*(value.clone(memory_format=torch.contiguous_format) for value in pulled))
+
+
+@torch.library.custom_op("convexsnn::steps_backward", mutates_args=(), schema=_BACKWARD_SCHEMA)
+def _backward_op(*inputs: Any) -> tuple[Tensor, ...]:
+    count = len(Cotangent._fields)
+    grad, (tensors, key, settings) = Cotangent(*inputs[:count]), _named(inputs[count:])
+    if backends.resolve(settings.backend, key.device) == "reference":
+        result = _reference_backward(grad, tensors, key, settings)
     else:
-        result = _fused_backward(*_unpack(tensors, key), dyn, start, (kind, parameter), Cotangent(*grads), backend)
-    check_gradient(grads, result)
-    return result
+        dyn, surrogate = Dynamics(*settings.dynamics), (settings.kind, settings.parameter)
+        result = _fused_backward(*tensors.grouped(key), dyn, settings.start, surrogate, grad, settings.backend)
+    check_gradient(grad, result)
+    return tuple(result)
 
 
-@_steps_backward.register_fake
-def _(grads: list[Tensor], tensors: list[Tensor], *_: Any) -> list[Tensor]:
-    return [value.new_empty(value.shape) for value in tensors]
+@_backward_op.register_fake
+def _(*inputs: Any) -> tuple[Tensor, ...]:
+    tensors, _, _ = _named(inputs[len(Cotangent._fields) :])
+    return tuple(value.new_empty(value.shape) for value in tensors)
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-    ctx.save_for_backward(*inputs[0], inputs[1])
-    ctx.settings = inputs[2:]
+_pull_back = transforms.differentiable(_backward_op, _ONLY_FIRST_GRADIENTS)
 
 
-def _backward(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
-    *tensors, key = ctx.saved_tensors
-    return _steps_backward(grads[:-1], tensors, key, *ctx.settings), *[None] * 7
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    tensors, key, ctx.settings = _named(inputs)
+    ctx.save_for_backward(*tensors, key)
 
 
-_steps.register_autograd(_backward, setup_context=_save)
+def _backward(ctx: Any, *grads: Tensor) -> tuple[Any, ...]:
+    pulled = _pull_back(*Outputs(*grads).differentiable(), *ctx.saved_tensors, *ctx.settings)
+    return *pulled, None, *[None] * len(ctx.settings)
+
+
+_forward = transforms.differentiable(_forward_op, _ONLY_FIRST_GRADIENTS, _save, _backward)
+
+
+def _through_reference(
+    tensors: _Tensors, key: Tensor, dyn: Dynamics, start: int, record: Record, surrogate: surrogates.SpikeFunction
+) -> Outputs:
+    """The op finds the spikes, since that depends on the data. Then they are replayed, for autograd to follow."""
+    replay = transforms.differentiating()
+    kept = record._replace(spikes=True, margin=True) if replay else record
+    settings = _Settings(list(dyn), start, list(kept), kind=0, parameter=0.0, backend="reference")
+    found = Outputs(*_forward_op(*(value.detach() for value in tensors), key, *settings))
+    if not replay:
+        return found
+    tape = reference.Tape(found.spikes, found.margin)
+    trace = reference.steps(*tensors.grouped(key), dyn, start, record._replace(events=False), surrogate, tape)
+    return Outputs.of(trace)._replace(events=found.events)
 
 
 def steps(
-    inp: Input, net: Network, state: State, dyn: Dynamics, start: int, record: Record,
-    surrogate: surrogates.SpikeFunction, backend: str,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, State]:  # fmt: skip
-    """Differentiable time stepping: mean, counts, readout, spikes, voltage, events and the last state."""
-    tensors = [*inp, *net, *state[:3]]
+    inp: Input,
+    net: Network,
+    state: State,
+    dyn: Dynamics,
+    start: int,
+    record: Record,
+    surrogate: surrogates.SpikeFunction,
+    backend: str,
+) -> Outputs:
+    """Differentiable time stepping."""
+    tensors = _Tensors(*inp, *net, state.readout, state.inhibition, state.pending)
     code = backends.fused_surrogate(backend, surrogate)
-    if code is None:
-        diagnosis.check_input(inp, net, state)
-        learning = torch.is_grad_enabled() and any(value.requires_grad for value in tensors)
-        trace = reference.steps(inp, net, state, dyn, start, record, surrogate if learning else None)
-        diagnosis.check_trace(trace, inp, net, dyn)
-        out = _outputs(trace)
-    else:
-        out = _steps(tensors, state.noise_key, list(dyn), start, list(record), *code, backend)
-    last = State(out[5], out[6], out[7], state.noise_key + inp.x.shape[0])
-    return out[0], out[1], out[2], out[3], out[4], out[8], last
+    if code is not None:
+        return Outputs(*_forward(*tensors, state.noise_key, list(dyn), start, list(record), *code, backend))
+    # A compiler would unroll every step of the replay.
+    replayed = torch.compiler.disable(_through_reference) if torch.compiler.is_compiling() else _through_reference
+    return replayed(tensors, state.noise_key, dyn, start, record, surrogate)

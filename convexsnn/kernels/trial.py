@@ -1,17 +1,12 @@
 """One trial under constant input as a torch op, differentiated through the KKT conditions."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from convexsnn import _checks
-from convexsnn.kernels import backends, diagnosis, exact, stepping
+from convexsnn.kernels import backends, diagnosis, exact, implicit, stepping, transforms
 from convexsnn.kernels.types import Dynamics, Input, Network, Record, State
-
-# A neuron that fires rarely may only graze its boundary, so its constraint gives way by this share of
-# a jump for each e-fold change in its rate. That also keeps the system regular for any active set.
-_GIVE = 0.05
 
 
 def constant_input(drive: Tensor, steps: int) -> Input:
@@ -41,13 +36,45 @@ def bounded_zero(encoder: Tensor, bias: Tensor) -> Tensor:
 
 
 bounded_zero.register_fake(lambda encoder, bias: bias.new_empty(()))
+transforms.register_vmap(bounded_zero)
+
+
+class Arguments(NamedTuple):
+    """Those of the op, which torch hands on as a flat tuple."""
+
+    drive: Tensor
+    encoder: Tensor
+    decoder: Tensor
+    threshold: Tensor
+    bias: Tensor
+    key: Tensor
+    dynamics: list[float]
+    delay_steps: int
+    settle: float
+    duration: float
+    backend: str
+
+    def curvature_and_softness(self) -> tuple[float, float]:
+        dyn = Dynamics(*self.dynamics)
+        # Along a free direction a linear program drifts by -b t, just as if it had a leak of 1 / t.
+        curvature = dyn.leak or 2 / (self.settle + self.duration)
+        return curvature, dyn.spike_cost / curvature
 
 
 @torch.library.custom_op("convexsnn::trial", mutates_args=())
-def trial(
-    drive: Tensor, encoder: Tensor, decoder: Tensor, threshold: Tensor, bias: Tensor, key: Tensor,
-    dynamics: list[float], delay_steps: int, settle: float, duration: float, backend: str,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
+def _trial_op(
+    drive: Tensor,
+    encoder: Tensor,
+    decoder: Tensor,
+    threshold: Tensor,
+    bias: Tensor,
+    key: Tensor,
+    dynamics: list[float],
+    delay_steps: int,
+    settle: float,
+    duration: float,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
     """The mean readout and the firing rates from ``settle`` to ``duration``, starting at rest."""
     net, dyn = Network(encoder, decoder, threshold, bias), Dynamics(*dynamics)
     if dyn.noise > 0 or delay_steps > 0:
@@ -67,60 +94,33 @@ def trial(
     return mean.contiguous(), counts.div_(duration - settle).contiguous()
 
 
-@trial.register_fake
+@_trial_op.register_fake
 def _(drive: Tensor, encoder: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
     return drive.new_empty(drive.shape[0], encoder.shape[1]), drive.new_empty(drive.shape)
 
 
-@torch.library.custom_op("convexsnn::kkt_adjoint", mutates_args=())
-def _kkt_adjoint(
-    grad_mean: Tensor, grad_rates: Tensor, rates: Tensor, encoder: Tensor, decoder: Tensor,
-    curvature: float, softness: float,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
-    """Solve the transpose of the linearised KKT conditions, ``λy + b = Gᵀν`` and ``Gy + Sν = Fx - T``.
-
-    The multipliers are ν = jump · rate, and only neurons that fired take part. Returns (p, w) with
-    ``λp + Gᵀw = dL/dy`` and ``Sw - Gp = dL/dν``.
-
-    Args:
-        curvature: λ.
-        softness: μ / λ, so that S = softness / jump.
-    """
-    if not exact.is_aligned(encoder, decoder):
-        raise ValueError(
-            "gradient='implicit' needs a decoder whose columns are positive multiples of the encoder's rows; "
-            "use gradient='surrogate' with this decoder"
-        )
-    wide = _checks.widest_dtype(rates.device)
-    most = int((rates > 0).sum(1).max()) if len(rates) else 0
-    active, index = rates.topk(most, dim=1, sorted=False)
-    rows, jumps = encoder.to(wide)[index], exact.neuron_jumps(encoder, decoder)[index]
-    stiffness = active / (_GIVE * rows.square().sum(2) + active * softness / jumps)
-    direct = (grad_rates.gather(1, index) / jumps).to(wide)[..., None]
-    weighted = rows.mT * stiffness[:, None]
-    hessian = weighted @ rows
-    hessian.diagonal(dim1=1, dim2=2).add_(curvature)
-    p = torch.linalg.solve_ex(hessian, grad_mean.to(wide)[..., None] - weighted @ direct).result
-    w = stiffness * (direct + rows @ p)[..., 0]
-    return p[..., 0].to(rates.dtype).contiguous(), rates.new_zeros(rates.shape).scatter_(1, index, w.to(rates.dtype))
-
-
-_kkt_adjoint.register_fake(lambda mean, _, rates, *rest: (mean.new_empty(mean.shape), rates.new_empty(rates.shape)))
-
-
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.save_for_backward(inputs[1], inputs[2], *output)
-    dyn, settle, duration = Dynamics(*inputs[6]), inputs[8], inputs[9]
-    # Along a free direction a linear program drifts by -b t, just as if it had a leak of 1 / t.
-    ctx.curvature = dyn.leak or 2 / (settle + duration)
-    ctx.softness = dyn.spike_cost / ctx.curvature
+    args = Arguments(*inputs)
+    ctx.save_for_backward(*output, args.encoder, args.decoder)
+    ctx.constants = args.curvature_and_softness()
 
 
 def _backward(ctx: Any, grad_mean: Tensor, grad_rates: Tensor) -> tuple[Tensor | None, ...]:
-    encoder, decoder, mean, rates = ctx.saved_tensors
-    p, w = _kkt_adjoint(grad_mean, grad_rates, rates, encoder, decoder, ctx.curvature, ctx.softness)
-    multipliers = rates * exact.neuron_jumps(encoder, decoder)
-    return w, multipliers.T @ p - w.T @ mean, None, -w.sum(0), -p.sum(0), *[None] * 6
+    gradients = implicit.pull_back(implicit.Outcome(*ctx.saved_tensors, *ctx.constants), grad_mean, grad_rates)
+    return tuple(getattr(gradients, name, None) for name in Arguments._fields)
 
 
-trial.register_autograd(_backward, setup_context=_save)
+_ITEMS = transforms.Items(Arguments._fields, inputs={"drive": 0, "key": 0}, outputs=(0, 0))
+_trial = transforms.differentiable(
+    _trial_op, "Take forward derivatives outside torch.compile.", _save, _backward, _ITEMS
+)
+
+
+def trial(args: Arguments) -> tuple[Tensor, ...]:
+    """The mean readout and the rates, which can be differentiated to any order, in either mode."""
+    if torch.compiler.is_compiling() or not transforms.forward_mode():
+        return _trial(*args)
+    # The jvp of an autograd.Function would not do: a second forward derivative takes its result for a constant.
+    mean, rates = _trial_op(*(value.detach() if isinstance(value, Tensor) else value for value in args))
+    outcome = implicit.Outcome(mean, rates, args.encoder, args.decoder, *args.curvature_and_softness())
+    return implicit.attach(outcome, args.drive, Network(args.encoder, args.decoder, args.threshold, args.bias))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from convexsnn._export import exportable
+
 # How an item's simulation ended.
 DONE, OVER_BUDGET, STUCK = 0, 1, 2
 
@@ -57,6 +59,7 @@ class Dynamics(NamedTuple):
         return math.exp(-self.leak * self.dt), self.span(self.dt), spread
 
 
+@exportable
 class State(NamedTuple):
     """All that a ``ConvexSNN`` carries from one step to the next."""
 

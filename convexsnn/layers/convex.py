@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from convexsnn import _checks
+from convexsnn._export import exportable
 from convexsnn.kernels import backends, exact, stepping, trial
 from convexsnn.kernels.types import Dynamics, Network, Record, State
 from convexsnn.layers import _encoder
@@ -17,6 +18,7 @@ _CENTER = 0.5 + 1e-3
 _RECORDS = ("spikes", "voltage", "events")
 
 
+@exportable
 class Run(NamedTuple):
     """The result of ``ConvexSNN.simulate``. What was not named in ``record`` is None."""
 
@@ -224,9 +226,10 @@ class ConvexSNN(nn.Module):
             )
             wanted = Record(True, *(name in names for name in _RECORDS))
             dyn = self._dynamics(steps * self.dt)
-            _, _, y, *kept, last = stepping.steps(inp, net, start, dyn, 0, wanted, self.surrogate, self.backend)
-        spikes, voltage, events = (value if name in names else None for name, value in zip(_RECORDS, kept, strict=True))
-        return Run(y.to(torch.promote_types(x.dtype, self.threshold.dtype)), last, spikes, voltage, events)
+            out = stepping.steps(inp, net, start, dyn, 0, wanted, self.surrogate, self.backend)
+        last = State(out.last_readout, out.last_inhibition, out.last_pending, start.noise_key + steps)
+        spikes, voltage, events = (getattr(out, name) if name in names else None for name in _RECORDS)
+        return Run(out.readout.to(torch.promote_types(x.dtype, self.threshold.dtype)), last, spikes, voltage, events)
 
     def extra_repr(self) -> str:
         shown = ("in_features", "out_features", "num_neurons", "leak", "jump", "gradient")
@@ -243,7 +246,8 @@ class ConvexSNN(nn.Module):
             drive = self._drive(x, dtype)
             if self.gradient == "implicit":
                 times = (self._delay_steps(), float(self.settle), float(self.duration))
-                y, rates = trial.trial(drive, *net, self._keys(drive.shape[0]), list(dyn), *times, self.backend)
+                keys = self._keys(drive.shape[0])
+                y, rates = trial.trial(trial.Arguments(drive, *net, keys, list(dyn), *times, self.backend))
             else:
                 first, steps = trial.window(self.settle, self.duration, self.dt)
                 inp, start = trial.constant_input(drive, steps), self._start(net, drive.shape[0], None)
@@ -276,7 +280,7 @@ class ConvexSNN(nn.Module):
     def _shaped(self, value: Tensor, x: Tensor) -> Tensor:
         dtype = torch.promote_types(x.dtype, self.threshold.dtype)
         # A copy, since the backward pass needs the original even if the caller changes this in place.
-        return value.reshape(*x.shape[:-1], value.shape[-1]).to(dtype, copy=value.requires_grad)
+        return value.reshape(*x.shape[:-1], value.shape[-1]).to(dtype, copy=torch.is_grad_enabled())
 
     def _network(self, dtype: torch.dtype, silenced: Tensor | None = None) -> Network:
         encoder = self.encoder.to(dtype)

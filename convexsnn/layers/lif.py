@@ -8,11 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from convexsnn import _checks
+from convexsnn._export import exportable
 from convexsnn.kernels import backends
-from convexsnn.kernels.lif import lif
+from convexsnn.kernels.lif import Neurons, lif
 from convexsnn.surrogates import ArcTan, SpikeFunction
 
 
+@exportable
 class LIFState(NamedTuple):
     """All that a ``LIF`` carries from one step to the next."""
 
@@ -186,8 +188,8 @@ class LIF(nn.Module):
             spikes = current.reshape(steps, math.prod(batch), N)
             if steps:
                 recurrent = x.new_empty(0, N) if self.recurrent_weight is None else self.recurrent_weight.to(dtype)
-                tensors = [spikes, recurrent, self._decay_parts(dtype), self.threshold.to(dtype), u, s]
-                spikes, u = lif(tensors, self.reset == "hard", bool(self.detach_reset), self.surrogate, self.backend)
+                neurons = Neurons(spikes, recurrent, self._decay_parts(dtype), self.threshold.to(dtype), u, s)
+                spikes, u = lif(neurons, self.reset == "hard", bool(self.detach_reset), self.surrogate, self.backend)
                 s = spikes[-1].clone()
             voltage = u[:, 0] if self.phase is None else torch.complex(u[:, 0], u[:, 1])
         return spikes.reshape(steps, *batch, N).to(result), LIFState(

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from convexsnn.kernels.types import (
     burst_window,
     surrogate_scales,
 )
-from convexsnn.surrogates import SpikeFunction
+from convexsnn.surrogates import SpikeFunction, _response
 
 
 def _inhibition(spikes: Tensor, net: Network, dyn: Dynamics) -> Tensor:
@@ -115,6 +116,13 @@ def events(
     return Bounces(area / (duration - settle), counts, status, fired, log)
 
 
+class Tape(NamedTuple):
+    """What an earlier run recorded of each step. Replaying it takes no decision that depends on the data."""
+
+    spikes: Tensor
+    margin: Tensor
+
+
 def steps(
     inp: Input,
     net: Network,
@@ -123,6 +131,7 @@ def steps(
     start: int,
     record: Record,
     surrogate: SpikeFunction | None = None,
+    tape: Tape | None = None,
 ) -> Trace:
     """Step through time: leak exactly, add noise and the spikes that arrive, then fire.
 
@@ -148,21 +157,24 @@ def steps(
         if pending:
             arriving = pending.pop(0)
             z = z + _inhibition(arriving, net, dyn) - (own + dyn.spike_cost) * arriving
-        with torch.no_grad():
-            margin = drive - z - net.threshold
-            if queue.shape[1]:
-                spikes = (margin > 0).to(z.dtype)
-                saturated = saturated + ((margin > 0) & (margin > own + dyn.spike_cost)).any(1)
-                status = torch.where(spikes.sum(1) > left, OVER_BUDGET, status)
-            else:
-                spikes, margin, status = _burst(margin, net, dyn, left)
-            left = left - spikes.sum(1).long()
-        if status.any():
-            break
+        if tape is not None:
+            spikes, margin = tape.spikes[t], tape.margin[t]
+        else:
+            with torch.no_grad():
+                margin = drive - z - net.threshold
+                if queue.shape[1]:
+                    spikes = (margin > 0).to(z.dtype)
+                    saturated = saturated + ((margin > 0) & (margin > own + dyn.spike_cost)).any(1)
+                    status = torch.where(spikes.sum(1) > left, OVER_BUDGET, status)
+                else:
+                    spikes, margin, status = _burst(margin, net, dyn, left)
+                left = left - spikes.sum(1).long()
+            if status.any():
+                break
         if surrogate is not None:
             moving = drive - z - finite_threshold
-            soft = surrogate((unit * margin).clamp(min=-1e12) + gain * (moving - moving.detach()))
-            spikes = spikes + gain * (soft - soft.detach())
+            change = gain * (moving - moving.detach())
+            spikes = spikes + gain * _response(surrogate, (unit * margin).clamp(min=-1e12), change)
         y = y + spikes @ net.decoder.T
         if queue.shape[1]:
             pending.append(spikes)
