@@ -6,7 +6,7 @@ from typing import Any, cast
 import torch
 from torch import nn
 
-from convexsnn import _files, surrogates
+from convexsnn import _files, _weights, surrogates
 from convexsnn.layers import LIF, ConvexSNN, LIFNetwork
 from convexsnn.layers.scaling import Affine, Shortcut
 
@@ -69,6 +69,11 @@ def _describe(module: nn.Module) -> dict[str, Any]:
         known = ", ".join(kind.__name__ for kind in _MODULES)
         raise ValueError(
             f"save cannot store a {type(module).__name__}, only Sequential, LIFNetwork, {known}: save its state_dict"
+        )
+    if derived := _weights.hooked(module):
+        raise ValueError(
+            f"save cannot store how {derived[0]} is derived: make it permanent with torch.nn.utils.prune.remove "
+            "or the like, or save the state_dict"
         )
     arguments = _MODULES[type(module)](module)
     return {"type": type(module).__name__, "arguments": {name: _plain(name, v) for name, v in arguments.items()}}

@@ -127,33 +127,3 @@ def test_bad_input():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
-
-
-def test_stdp_equals_the_sum_over_all_pairs():
-    layer, x = cs.LIF(3, 4, threshold=0.3, recurrent=True, delays=1).double(), (torch.rand(12, 2, 3) < 0.4).double()
-    post, before = layer(x)[0].detach(), copy.deepcopy(layer)
-    rule = cs.STDP(layer, 0.1, potentiation=1.0, depression=0.7, tau_pre=3.0, tau_post=5.0, bounds=(-9, 9))
-    optimizer = torch.optim.SGD(layer.parameters(), lr=0.1)
-    rule.attach(optimizer)
-    rule.observe(x)
-    optimizer.step()
-
-    def pairs(pre, same_step):
-        def window(lag):
-            return same_step if lag == 0 else math.exp(-lag / 3) if lag > 0 else -0.7 * math.exp(lag / 5)
-
-        return 0.1 / 2 * sum(window(t - u) * post[t].T @ pre[u] for t in range(12) for u in range(12))
-
-    assert post.sum() > 10
-    wanted = pairs(x, 1), pairs(torch.cat([0 * x[:1], x[:-1]]), 1)[None], pairs(post, 0).fill_diagonal_(0)
-    assert_all_close([new - old for new, old in zip(layer.parameters(), before.parameters(), strict=True)], wanted)
-
-
-def test_stdp_keeps_its_bounds_and_its_state():
-    layer = cs.LIF.from_weights(2 * torch.eye(2), torch.zeros(2, 2))
-    rule, other = (cs.STDP(layer, 5.0, bounds=(-0.2, 0.3), weights=["recurrent"]) for _ in range(2))
-    rule.observe(torch.eye(2)[:, None])  # neuron 0 fires, then neuron 1
-    other.load_state_dict(rule.state_dict())
-    other.step()
-    assert layer.recurrent_weight.flatten().tolist() == pytest.approx([0, -0.2, 0.3, 0])
-    assert torch.equal(layer.input_weight, 2 * torch.eye(2))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from convexsnn import _checks
+from convexsnn import _checks, _weights
 from convexsnn.analysis.spikes import events_of
 from convexsnn.layers import ConvexSNN, Run, State
 
@@ -43,6 +43,7 @@ def currents(
     _checks.shape("neurons", chosen, "n")
     if ((chosen < 0) | (chosen >= total)).any():
         raise ValueError(f"neurons must lie between 0 and {total - 1}")
+    _weights.refresh(layer)
     F, G, T = (value.cpu().double()[chosen] for value in (layer.forward_weight, layer.encoder, layer.threshold))
     before = torch.zeros(batch, len(chosen), dtype=torch.float64)
     if state is not None:

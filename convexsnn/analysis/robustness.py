@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from convexsnn import _checks
+from convexsnn import _checks, _weights
 from convexsnn.layers import ConvexSNN
 
 
@@ -50,6 +50,7 @@ def error_by_delay(layer: ConvexSNN, x: Tensor, delays: Iterable[float], target:
     the network first settles on ``x`` without a delay, and then runs a trial with it.
     """
     _checks.real_input("x", x, layer.in_features, layer.threshold.device)
+    _weights.refresh(layer)
     probe = copy.deepcopy(layer)
     probe.delay = 0.0
     steps, first = round(layer.duration / layer.dt), round(layer.settle / layer.dt)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from convexsnn import _checks
+from convexsnn import _checks, _weights
 from convexsnn.geometry._cutting import cut
 from convexsnn.geometry._polygons import Tiling, float64, unit_slice
 from convexsnn.kernels.cpu.simd import Array
@@ -79,6 +79,7 @@ class _Layer:
     def __init__(self, layer: LIF, x: Tensor, spiking_inputs: int) -> None:
         for name, value in layer.state_dict().items():
             _checks.finite(**{name: value})
+        _weights.refresh(layer)
         delayed = [] if layer.delay_weight is None else layer.delay_weight.unbind(0)
         weights = torch.stack([layer.input_weight, *delayed]).cpu().double()
         self.from_spikes, self.drive = weights[..., :spiking_inputs].numpy(), np.zeros((len(x), layer.num_neurons, 3))

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from convexsnn import _checks
+from convexsnn import _checks, _weights
 from convexsnn.geometry._cutting import envelope
 from convexsnn.geometry._polygons import Tiling, float64, unit_slice
 from convexsnn.kernels.cpu.simd import Array
@@ -40,6 +40,7 @@ def convex_regions(layer: ConvexSNN, bounds: Any, projection: Any = None, offset
         raise ValueError(f"projection is needed, with shape ({layer.in_features}, 2), unless the layer has two inputs")
     projection = float64("projection", torch.eye(2) if projection is None else projection, layer.in_features, 2)
     box, x = unit_slice(projection, bounds, offset)
+    _weights.refresh(layer)
     F, G, T, b = (value.cpu().double() for value in (layer.forward_weight, layer.encoder, layer.threshold, layer.bias))
     _checks.finite(forward_weight=F, encoder=G, threshold=T, bias=b)
     planes, names = (F @ x - torch.nn.functional.pad(T[:, None], (2, 0))) / G, torch.arange(len(T))

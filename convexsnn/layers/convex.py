@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from convexsnn import _checks
+from convexsnn import _checks, _weights
 from convexsnn._export import exportable
 from convexsnn.kernels import backends, exact, stepping, trial
 from convexsnn.kernels.types import Dynamics, Network, Record, State
@@ -177,16 +177,18 @@ class ConvexSNN(nn.Module):
     @property
     def encoder(self) -> Tensor:
         """G, ``(N, M)``, derived from the parameter ``raw_encoder``."""
+        _weights.refresh(self)
         return _encoder.derive(self.raw_encoder, self.encoder_floor, self.inhibitory)
 
     @property
     def decoder(self) -> Tensor:
         """D, ``(M, N)``."""
+        _weights.refresh(self)
         return self._network(self.threshold.dtype).decoder
 
     def forward(self, x: Tensor) -> Tensor:
         """The readout averaged from ``settle`` to ``duration``, starting at rest: ``(*, K) -> (*, M)``."""
-        return self._trial(x)[0]
+        return self._run_trial(x, None)[0]
 
     def rates(self, x: Tensor) -> Tensor:
         """Spikes a second from ``settle`` to ``duration``: ``(*, K) -> (*, N)``."""
@@ -194,6 +196,7 @@ class ConvexSNN(nn.Module):
 
     def optimum(self, x: Tensor) -> Tensor:
         """The exact solution of the layer's program, found without spikes: ``(*, K) -> (*, M)``."""
+        _weights.refresh(self)
         dtype = self._prepare(x)
         with _checks.full_precision(x.device):
             net = self._network(dtype)
@@ -213,6 +216,7 @@ class ConvexSNN(nn.Module):
             record: which of "spikes", "voltage" and "events" to keep.
         """
         _checks.shape("x", x, "time", "batch", self.in_features)
+        _weights.refresh(self)
         dtype = self._prepare(x)
         names = (record,) if isinstance(record, str) else tuple(record)
         for name in names:
@@ -238,6 +242,10 @@ class ConvexSNN(nn.Module):
 
     def _trial(self, x: Tensor, silenced: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The mean readout and the rates of one and the same trial."""
+        _weights.refresh(self)
+        return self._run_trial(x, silenced)
+
+    def _run_trial(self, x: Tensor, silenced: Tensor | None) -> tuple[Tensor, Tensor]:
         dtype = self._prepare(x)
         with _checks.full_precision(x.device):
             net, dyn = self._network(dtype, silenced), self._dynamics(self.duration)
@@ -283,7 +291,7 @@ class ConvexSNN(nn.Module):
         return value.reshape(*x.shape[:-1], value.shape[-1]).to(dtype, copy=torch.is_grad_enabled())
 
     def _network(self, dtype: torch.dtype, silenced: Tensor | None = None) -> Network:
-        encoder = self.encoder.to(dtype)
+        encoder = _encoder.derive(self.raw_encoder, self.encoder_floor, self.inhibitory).to(dtype)
         decoder = self.jump * encoder.T if self.fixed_decoder is None else self.fixed_decoder.to(dtype)
         net = Network(encoder, decoder, self.threshold.to(dtype), self.bias.to(dtype))
         threshold = net.threshold

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from convexsnn import _checks
+from convexsnn import _checks, _weights
 from convexsnn._export import exportable
 from convexsnn.kernels import backends
 from convexsnn.kernels.lif import Neurons, lif
@@ -167,6 +167,7 @@ class LIF(nn.Module):
     @property
     def decay(self) -> Tensor:
         """λ, ``(N,)``."""
+        _weights.refresh(self)
         parts = self._decay_parts(self.raw_decay.dtype)
         return parts[0] if self.phase is None else torch.complex(parts[0], parts[1])
 

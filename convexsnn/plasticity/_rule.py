@@ -8,7 +8,6 @@ from torch import Tensor, distributed
 from torch.utils.hooks import RemovableHandle
 
 from convexsnn import _checks
-from convexsnn.errors import RunawayError
 
 Schedule = float | Callable[[int], float]
 
@@ -28,15 +27,6 @@ def sum_over_ranks(value: Tensor) -> Tensor:
         value = value.clone()
         distributed.all_reduce(value)
     return value
-
-
-def assign(*updates: tuple[Tensor, Tensor]) -> None:
-    """Copy each new value into its parameter: all of them, or none if any is not finite."""
-    cast = [value.to(parameter.dtype) for parameter, value in updates]
-    if not all(map(_checks.all_finite, cast)):
-        raise RunawayError("The local rule diverged, and its last update was not applied. Lower lr, or scale x down.")
-    for (parameter, _), value in zip(updates, cast, strict=True):
-        parameter.copy_(value)
 
 
 class LocalRule:

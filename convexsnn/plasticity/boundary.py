@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, distributed
 
-from convexsnn import _checks
+from convexsnn import _checks, _weights
 from convexsnn.layers import ConvexSNN
-from convexsnn.plasticity._rule import LocalRule, Schedule, assign, sum_over_ranks, value_at, world_size
+from convexsnn.plasticity._rule import LocalRule, Schedule, sum_over_ranks, value_at, world_size
 
 _DEFAULTS = {"balanced": (0.3, 0.01), "paper": (1e-3, 0.0)}
 _MEMORY = 0.2  # the weight of the latest step in a neuron's running mean and variance of its input
@@ -47,6 +47,7 @@ class BoundaryRule(LocalRule):
         self.lr = _DEFAULTS[variant][0] if lr is None else lr
         self.drift = _DEFAULTS[variant][1] if drift is None else drift
         value_at("lr", self.lr, 0), value_at("drift", self.drift, 0)
+        self._free_entries()  # refuses a weight that cannot be written
         N, K = layer.num_neurons, layer.in_features
         shapes = {"samples": (0, K + layer.out_features + N)}  # x, target and spike counts
         if variant == "balanced":
@@ -84,8 +85,20 @@ class BoundaryRule(LocalRule):
         )
         return y
 
+    def _free_entries(self) -> Tensor | None:
+        """Which entries of each neuron's ``(F_i, T_i)`` may change, ``(N, K + 1)``; None if nothing is masked."""
+        layer = self.layer
+        weights, thresholds = (_weights.free_entries(layer, name) for name in ("forward_weight", "threshold"))
+        if weights is None and thresholds is None:
+            return None
+        free = layer.threshold.new_ones(layer.num_neurons, layer.in_features + 1, dtype=torch.bool)
+        free[:, :-1] = True if weights is None else weights
+        free[:, -1] = True if thresholds is None else thresholds
+        return free
+
     def _apply(self) -> bool:
         lr, drift = value_at("lr", self.lr, self.steps), value_at("drift", self.drift, self.steps)
+        _weights.refresh(self.layer)
         memory = self._memory_on(self.layer.threshold.device)
         return self._balanced(memory, lr, drift) if self.variant == "balanced" else self._paper(memory, lr, drift)
 
@@ -101,13 +114,17 @@ class BoundaryRule(LocalRule):
 
         weight = fired * (1 - (1 - _MEMORY) * memory["seen"])
         mean = memory["mean"].lerp(x, weight[:, None])
-        spread = square - 2 * (mean * x).sum(1) + mean.square().sum(1)
+        free = self._free_entries()
+        pivot = mean if free is None else mean * free[:, -1:]  # with T fixed, a boundary can turn only about 0
+        spread = square - 2 * (pivot * x).sum(1) + pivot.square().sum(1)
         variance = memory["variance"].lerp(spread, weight)
         bound = torch.maximum(variance, spread) + 1e-6 * square + 1e-30
-        turn = -lr * (error_x - error[:, None] * mean) / bound[:, None]
+        turn = -lr * (error_x - error[:, None] * pivot) / bound[:, None]
+        if free is not None:
+            turn *= free[:, :-1]
         idle = (memory["idle"] + 1) * ~fired
-        shift = lr * error + (turn * mean).sum(1) - drift * (idle >= self.patience).to(sums.dtype)
-        assign((layer.forward_weight, layer.forward_weight + turn), (layer.threshold, layer.threshold + shift))
+        shift = lr * error + (turn * pivot).sum(1) - drift * (idle >= self.patience).to(sums.dtype)
+        _weights.assign(layer, {"forward_weight": layer.forward_weight + turn, "threshold": layer.threshold + shift})
         memory.update(mean=mean, variance=variance, idle=idle, seen=memory["seen"].maximum(fired))
         return True
 
@@ -118,21 +135,23 @@ class BoundaryRule(LocalRule):
             return False
         G, fall = layer.encoder.to(samples), drift * (layer.duration - layer.settle)
         planes = torch.cat([layer.forward_weight, -layer.threshold[:, None]], dim=1).to(samples)
+        free = self._free_entries()
+        falls = torch.full_like(planes[:, -1], fall) * (1 if free is None else free[:, -1])
         for block in samples.split(_BLOCK):
             x, target, counts = block.split([layer.in_features, layer.out_features, layer.num_neurons], dim=1)
-            x = torch.nn.functional.pad(x, (0, 1), value=1.0)
-            overlap = x @ x.T
+            x, used = torch.nn.functional.pad(x, (0, 1), value=1.0), counts.any(0)
+            overlap = x @ x.T if free is None else (x * free[used, None]) @ x.T  # each neuron sees its own inputs
+            length = overlap.diagonal(dim1=-2, dim2=-1).clamp(min=torch.finfo(x.dtype).tiny)
             # n spikes in a row shrink the error by (1 - lr |x|²)ⁿ. Each sample meets the planes that the
             # earlier ones left, which makes a triangular system for the errors.
-            gain = (1 - (1 - lr * overlap.diagonal()) ** counts.T) / overlap.diagonal()
-            errors = planes @ x.T - G @ target.T + fall * torch.arange(len(x), dtype=x.dtype, device=x.device)
-            used = counts.any(0)
-            errors[used] = torch.linalg.solve_triangular(
-                overlap * gain[used, None], errors[used, :, None], upper=False, unitriangular=True
+            gain = (1 - (1 - lr * length) ** counts.T[used]) / length
+            errors = planes @ x.T - G @ target.T + falls[:, None] * torch.arange(len(x), device=x.device)
+            met = torch.linalg.solve_triangular(
+                overlap * gain[:, None], errors[used, :, None], upper=False, unitriangular=True
             )[..., 0]
-            planes = planes - (gain * errors) @ x
-            planes[:, -1] += fall * len(x)
-        assign((layer.forward_weight, planes[:, :-1]), (layer.threshold, -planes[:, -1]))
+            planes[used] -= (gain * met) @ x * (1 if free is None else free[used])
+            planes[:, -1] += falls * len(x)
+        _weights.assign(layer, {"forward_weight": planes[:, :-1], "threshold": -planes[:, -1]})
         return True
 
 

@@ -5,7 +5,7 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from convexsnn import _checks
+from convexsnn import _checks, _weights
 from convexsnn.kernels.exact import is_aligned
 from convexsnn.layers import ConvexSNN, Run
 from convexsnn.plot._style import Bounds, colours, grid, numpy
@@ -25,6 +25,7 @@ def feasible_set(
     if layer.out_features != 2:
         raise ValueError(f"layer must have 2 outputs, got {layer.out_features}")
     _checks.shape("x", x, layer.in_features)
+    _weights.refresh(layer)
     if run is None:
         run = layer.simulate(x.expand(round(layer.duration / layer.dt), 1, -1))
     path = numpy(run.readout[:, 0])
