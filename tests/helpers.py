@@ -1,6 +1,7 @@
 import importlib.util
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -35,6 +36,11 @@ def assert_all_close(got, wanted, tolerance=1e-8):
     for index, (a, b) in enumerate(zip(got, wanted, strict=True)):
         scale = tolerance * max(1.0, float(b.detach().abs().max())) if b.numel() else 0
         torch.testing.assert_close(a.cpu(), b.cpu(), rtol=0, atol=scale, msg=lambda m, i=index: f"item {i}: {m}")
+
+
+def blocks(page, language):
+    """The code blocks of a Markdown file."""
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
 
 
 def clean_environment(**extra):
