@@ -191,3 +191,20 @@ def test_memory_does_not_grow_over_1000_steps(kind):
 def test_importing_loads_no_heavy_library():
     heavy = "lightning", "hydra", "wandb", "torchvision", "matplotlib", "triton", "numba", "pandas"
     assert python("-c", f"import sys, convexsnn; print(set({heavy}) & set(sys.modules))").stdout == "set()\n"
+
+
+FORK_BEFORE_THE_FIRST_CALL = """
+import multiprocessing, torch, convexsnn as cs
+torch.set_num_threads(2)
+torch.randn(2**22).exp().sum()
+child = multiprocessing.get_context("fork").Process(target=lambda: cs.ConvexSNN(3, 2, 40)(torch.randn(4000, 3)))
+child.start()
+child.join(100)
+child.kill()
+print(child.exitcode)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_between_a_parallel_operation_and_the_first_call():
+    assert python("-c", FORK_BEFORE_THE_FIRST_CALL).stdout == "0\n"

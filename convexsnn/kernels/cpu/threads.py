@@ -5,20 +5,17 @@ the GIL. They borrow torch's OpenMP threads, which spin for milliseconds after e
 take the cores from any others. Without those, and in a forked child, they run on plain threads.
 """
 
-import ctypes
 import itertools
 import os
-import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from pathlib import Path
 
 import torch
 
+from convexsnn.kernels import openmp
+
 _WORTH_A_THREAD = 300_000  # arithmetic operations; waking a thread costs about as much
 _PIECE = 200_000_000  # Python regains control, and so sees Ctrl-C, after about this many
-_SOFT_PAUSE = 1  # omp_pause_soft: end the idle threads, and keep the settings
-_Job = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 Team = Callable[[Callable[[], None], int], None]  # runs a job once on each of so many threads, this one included
 
 
@@ -33,22 +30,7 @@ def _plain_team() -> Team:
     return run
 
 
-def _torch_team() -> Team | None:
-    if sys.platform != "linux" or not torch.backends.openmp.is_available():
-        return None
-    try:
-        openmp = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"))
-        parallel, pause = openmp.GOMP_parallel, openmp.omp_pause_resource_all
-    except (OSError, AttributeError):
-        return None
-    parallel.argtypes, parallel.restype = [_Job, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
-    # A forked child would wait for ever, in torch's operations too, on threads that it does not have.
-    os.register_at_fork(before=lambda: pause(_SOFT_PAUSE))
-    # Always the whole team: OpenMP would end the threads that a smaller one leaves out.
-    return lambda job, _: parallel(_Job(lambda _: job()), None, torch.get_num_threads(), 0)
-
-
-_team = _torch_team() or _plain_team()
+_team: Team = openmp.run_on_team if openmp.available() else _plain_team()
 
 
 def _after_fork() -> None:
