@@ -1,5 +1,7 @@
 """Scalar pieces that LLVM can vectorise, and the options that every kernel is compiled with."""
 
+import functools
+import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -25,10 +27,20 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_m
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
+@functools.cache
+def _warn_of_no_cache() -> None:
+    message = "Numba can write no cache, so each process compiles the kernels anew. Set NUMBA_CACHE_DIR to a folder."
+    warnings.warn(message, stacklevel=2)
+
+
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Numba's cache watches only a kernel's own file, so the name that it is kept under covers the helpers'."""
     function.__qualname__ += f"_{_SOURCES:x}"
-    return numba.njit(cache=True, **_OPTIONS, **options)(function)
+    try:
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        _warn_of_no_cache()
+        return numba.njit(**_OPTIONS, **options)(function)
 
 
 def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
