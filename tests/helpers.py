@@ -1,7 +1,9 @@
+import contextlib
 import importlib.util
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +16,7 @@ import convexsnn as cs
 ROOT = Path(__file__).parents[1]
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
 FAST = ["numba", pytest.param("triton", marks=needs_triton)]
+SMALL = ("model.num_neurons=8", "data.grid=12", "data.batch_size=50", "trainer.max_epochs=3")  # a run of nine steps
 SURROGATES = [getattr(cs.surrogates, name)() for name in cs.surrogates.__all__]
 
 
@@ -44,7 +47,7 @@ def blocks(page, language):
 
 
 def clean_environment(**extra):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("WANDB_", "TRITON_INTERPRET"))}
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("WANDB_", "SLURM_", "TRITON_INTERPRET"))}
     return {**environment, "OMP_NUM_THREADS": "1", **extra}
 
 
@@ -73,3 +76,39 @@ def command(*arguments):
 def train(folder, *arguments):
     command(f"output_dir={folder}", "trainer.progress_bar=false", *arguments)
     return json.loads((folder / "metrics.json").read_text())
+
+
+def read_offline_run(folder):
+    """The records of wandb's log, which has LevelDB's framing."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    (path,) = folder.glob("wandb/offline-run-*/run-*.wandb")
+    data, at, parts, records = path.read_bytes(), 7, b"", []
+    while at + 7 <= len(data):
+        size, kind = int.from_bytes(data[at + 4 : at + 6], "little"), data[at + 6]
+        parts, at = parts + data[at + 7 : at + 7 + size], at + 7 + size
+        at += -at % 32768 if -at % 32768 < 7 else 0
+        if kind in (1, 4):
+            records, parts = [*records, Record.FromString(parts)], b""
+    return records
+
+
+def weights(folder):
+    return torch.load(folder / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
+
+
+@contextlib.contextmanager
+def signal_at(step, number):
+    """Raises a signal in this process during a training step."""
+    from convexsnn.training.learner import Learner
+
+    original = Learner.training_step
+
+    def interrupted(self, batch):
+        if batch[0] == step:
+            signal.raise_signal(number)
+        original(self, batch)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Learner, "training_step", interrupted)
+        yield

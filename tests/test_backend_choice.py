@@ -75,10 +75,10 @@ def test_an_explicit_backend_never_falls_back(monkeypatch):
 def test_training_stays_on_the_cpu_when_the_gpu_has_no_kernels(cause, monkeypatch, capsys):
     from omegaconf import OmegaConf
 
-    from convexsnn.training.run import _uses_cuda
+    from convexsnn.training.devices import uses_cuda
 
     def choice(accelerator, backend):
-        return _uses_cuda(OmegaConf.create({"trainer": {"accelerator": accelerator}, "model": {"backend": backend}}))
+        return uses_cuda(OmegaConf.create({"trainer": {"accelerator": accelerator}, "model": {"backend": backend}}))
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     assert not choice("auto", "auto") and cause in capsys.readouterr().err

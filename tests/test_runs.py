@@ -1,30 +1,22 @@
 """The training command: its files, its errors, and what it survives."""
 
+import argparse
 import json
-import os
 import signal
 
 import pytest
 import torch
 import yaml
-from helpers import ROOT, command, python, train
+from helpers import ROOT, SMALL, command, python, signal_at, train, weights
 
 import convexsnn as cs
-from convexsnn.training.learner import Learner
-
-SMALL = ("model.num_neurons=8", "data.grid=12", "data.batch_size=50", "trainer.max_epochs=3")
 
 
 @pytest.fixture(autouse=True)
 def _quick_figures(monkeypatch):
     from convexsnn.training.experiments.paraboloid import Paraboloid
 
-    if "wandb" not in os.environ["PYTEST_CURRENT_TEST"]:
-        monkeypatch.setattr(Paraboloid, "progress_figures", lambda _: {})
-
-
-def weights(folder):
-    return torch.load(folder / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
+    monkeypatch.setattr(Paraboloid, "progress_figures", lambda _: {})
 
 
 @pytest.mark.parametrize(
@@ -32,6 +24,12 @@ def weights(folder):
     [
         ("experiment=nope", "paraboloid"),
         ("model.nuerons=3", "nuerons"),
+        ("+trainer.precision=nonsense", "Nothing reads trainer.precision"),
+        ("++model.num_neuron=3", "Did you mean model.num_neurons?"),
+        ("+rule.weight_decay=0.1", "Nothing reads rule.weight_decay"),
+        ("+model.gradient=surrogate", "Nothing reads model.gradient"),
+        ("+logger.project=mine", "Nothing reads logger.project"),
+        ("+epochs=3", "Nothing reads epochs"),
         ("model.dt=0.6", "leak · dt"),
         ("model.duration=-1", "duration"),
         ("model.num_neurons=0", "model.num_neurons"),
@@ -63,15 +61,8 @@ def test_a_run_is_seeded_and_never_overwritten_unasked(tmp_path):
     [(signal.SIGINT, 2, "model.noise=0.05"), (signal.SIGTERM, 3, "rule=implicit"), (signal.SIGTERM, 5, "rule=paper")],
 )
 def test_a_signal_leaves_a_checkpoint_that_resumes_to_the_same_weights(number, step, options, tmp_path):
-    whole, original = train(tmp_path / "whole", *SMALL, options), Learner.training_step
-
-    def interrupted(self, batch):
-        if batch[0] == step:
-            signal.raise_signal(number)
-        original(self, batch)
-
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as stop:
-        patch.setattr(Learner, "training_step", interrupted)
+    whole = train(tmp_path / "whole", *SMALL, options)
+    with signal_at(step, number), pytest.raises(SystemExit) as stop:
         train(tmp_path / "cut", *SMALL, options)
     assert stop.value.code == 128 + number and not (tmp_path / "cut/model.pt").exists()
     with pytest.raises(SystemExit, match="seed cannot change"):
@@ -111,48 +102,6 @@ def test_two_processes_match_one(options, tmp_path):
     torch.testing.assert_close(weights(tmp_path / "two"), weights(tmp_path / "one"), rtol=0, atol=1e-4)
 
 
-def read_offline_run(folder):
-    """The records of wandb's log, which has LevelDB's framing."""
-    from wandb.proto.wandb_internal_pb2 import Record
-
-    (path,) = folder.glob("wandb/offline-run-*/run-*.wandb")
-    data, at, parts, records = path.read_bytes(), 7, b"", []
-    while at + 7 <= len(data):
-        size, kind = int.from_bytes(data[at + 4 : at + 6], "little"), data[at + 6]
-        parts, at = parts + data[at + 7 : at + 7 + size], at + 7 + size
-        at += -at % 32768 if -at % 32768 < 7 else 0
-        if kind in (1, 4):
-            records, parts = [*records, Record.FromString(parts)], b""
-    return records
-
-
-def test_a_sweep_logs_each_run_to_wandb_offline(tmp_path, monkeypatch, capsys):
-    import wandb
-
-    for name in [name for name in os.environ if name.startswith("WANDB_")]:
-        monkeypatch.delenv(name)
-    for name in ("HOME", "WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_CONFIG_DIR"):
-        monkeypatch.setenv(name, str(tmp_path))
-    monkeypatch.setenv("NETRC", str(tmp_path / "none"))
-    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
-    command("--multirun", *SMALL, "seed=0,1", "logger=wandb", "logger.figures=1", f"output_dir={tmp_path / 'sweep'}")
-    wandb.teardown()
-    assert capsys.readouterr().out.count("wandb sync") == 2
-    for seed in (0, 1):
-        folder = tmp_path / "sweep" / str(seed)
-        records = read_offline_run(folder)
-        config = {item.key: json.loads(item.value_json) for record in records for item in record.run.config.update}
-        items = [
-            (item.key or item.nested_key[0], item.value_json) for record in records for item in record.history.item
-        ]
-        assert config["seed"] == seed and config["model"]["num_neurons"] == 8
-        assert [name for name, _ in items].count("fit/rmse") == 3
-        assert {"activity/neurons_used", "activity/neuron_use", "geometry/fit"} <= dict(items).keys()
-        assert float(dict(items)["test/rmse"]) == json.loads((folder / "metrics.json").read_text())["test/rmse"]
-        assert [r.artifact.manifest.contents[0].path for r in records if r.artifact.type == "model"] == ["model.pt"]
-        assert cs.load(folder / "model.pt").num_neurons == 8
-
-
 def test_the_sweep_file_names_real_keys(tmp_path):
     sweep = yaml.safe_load((ROOT / "sweeps/paraboloid.yaml").read_text())
     chosen = [
@@ -161,3 +110,32 @@ def test_the_sweep_file_names_real_keys(tmp_path):
     ]
     train(tmp_path, *chosen, *SMALL)
     assert sweep["metric"]["name"] in (tmp_path / "curves.csv").read_text()
+
+
+def test_keys_that_are_read_may_be_added(tmp_path):
+    train(tmp_path, *SMALL, "+model.inhibitory=false", "+width=5", "model.num_neurons=${width}")
+    layer = cs.load(tmp_path / "model.pt")
+    assert not layer.inhibitory and layer.num_neurons == 5
+
+
+def test_a_run_that_holds_an_unread_key_resumes_but_takes_no_other(tmp_path):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("convexsnn.training.keys.check", lambda *_, **__: None)
+        train(tmp_path, *SMALL, "+note=mine")
+    with pytest.raises(SystemExit, match="Nothing reads trainer.precison"):
+        command(f"resume={tmp_path}", "+trainer.precison=16")
+    command(f"resume={tmp_path}", "trainer.max_epochs=4")
+    assert len((tmp_path / "curves.csv").read_text().splitlines()) == 1 + 4
+
+
+def test_the_command_starts_where_argparse_checks_each_help(monkeypatch, capsys):
+    add_argument = argparse.ArgumentParser.add_argument
+
+    def as_in_python_3_14(parser, *names, **options):
+        if options.get("help") and "%" in options["help"]:  # a TypeError, unless it is a string
+            options["help"] % {"default": None, "prog": ""}
+        return add_argument(parser, *names, **options)
+
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", as_in_python_3_14)
+    command("--cfg", "job")
+    assert "num_neurons" in capsys.readouterr().out and argparse.ArgumentParser.add_argument is as_in_python_3_14

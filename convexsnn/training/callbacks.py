@@ -23,10 +23,10 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 class Curves(lightning.Callback):
     """Evaluates on held-out data, shows progress, and stops early when the experiment asks for that."""
 
-    def __init__(self, learner: Learner, tracker: Tracker) -> None:
+    def __init__(self, learner: Learner, tracker: Tracker, stopped_early: bool) -> None:
         self.learner, self.tracker = learner, tracker
         self.bar: Any = None
-        self.stopped_early = False
+        self.stopped_early = stopped_early
 
     def on_train_start(self, trainer: lightning.Trainer, *_: Any) -> None:
         cfg, batches = self.learner.experiment.cfg, self.learner.batches
@@ -61,15 +61,19 @@ class Curves(lightning.Callback):
 class Checkpoints(lightning.Callback):
     """Saves at the end of an epoch, at most once a second, and after the step in which a signal came."""
 
-    def __init__(self, learner: Learner, curves: Curves) -> None:
-        self.learner, self.curves = learner, curves
+    def __init__(self, learner: Learner, curves: Curves, out_of_time: threading.Event) -> None:
+        self.learner, self.curves, self.out_of_time = learner, curves, out_of_time
         self.received = 0
         self._saved_at = -float("inf")
         self._previous = {number: signal.getsignal(number) for number in _SIGNALS}
 
     def save(self) -> None:
         cfg = self.learner.experiment.cfg
-        content = {"config": OmegaConf.to_container(cfg), "stopped_early": self.curves.stopped_early}
+        content = {
+            "config": OmegaConf.to_container(cfg),
+            "stopped_early": self.curves.stopped_early,
+            "tracker_id": self.curves.tracker.id,
+        }
         path = Path(cfg.output_dir) / CHECKPOINT
         path.parent.mkdir(exist_ok=True)
         _files.write_versioned(path, "checkpoint", CHECKPOINT_VERSION, {**content, **self.learner.progress()})
@@ -86,13 +90,14 @@ class Checkpoints(lightning.Callback):
                 signal.signal(number, self._on_signal)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        signalled, warned = bool(self.received), self.out_of_time.is_set()
         if trainer.world_size > 1:  # one rank's signal stops them all
-            anywhere = sum_over_ranks(torch.tensor(float(self.received), device=self.learner.device))
-            stop = bool(anywhere)
-            self.received = self.received or (signal.SIGTERM if stop else 0)
-        else:
-            stop = bool(self.received)
-        trainer.should_stop |= stop
+            signalled, warned = sum_over_ranks(torch.tensor([signalled, warned], device=self.learner.device).int()) > 0
+        if warned:
+            self.out_of_time.set()
+        if signalled or warned:
+            self.received = self.received or (signal.SIGUSR1 if warned else signal.SIGTERM)
+            trainer.should_stop = True
         due = self.learner.steps % self.learner.batches.per_epoch == 0 and time.monotonic() - self._saved_at > 1
         if trainer.is_global_zero and (due or trainer.should_stop or self.learner.steps == self.learner.batches.total):
             self.save()

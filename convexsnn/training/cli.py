@@ -1,9 +1,13 @@
 """``train.py`` and ``convexsnn-train``."""
 
+import argparse
+import contextlib
 import os
 import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -28,10 +32,11 @@ def _job(cfg: DictConfig) -> None:
     launch = HydraConfig.get()
     try:
         sweep = Path(launch.runtime.output_dir) if launch.mode == RunMode.MULTIRUN else None
-        cfg = configuration.prepare(cfg, list(launch.overrides.task), sweep)
+        command = list(launch.overrides.task)
+        cfg = configuration.prepare(cfg, command, sweep)
         from convexsnn.training.run import run  # slow to import, so it comes after the checks
 
-        run(cfg)
+        run(cfg, command)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)
@@ -52,7 +57,26 @@ def _quoted(argument: str, sweep: bool) -> str:
     return f"{key}=[{','.join(QuotedString(name, Quote.single).with_quotes() for name in names)}]"
 
 
+@contextlib.contextmanager
+def _help_as_text() -> Iterator[None]:
+    """Hydra 1.3 gives argparse an object as one option's help, and from Python 3.14 on that must be a string."""
+    parser: Any = argparse.ArgumentParser
+    add_argument = parser.add_argument
+
+    def with_text(*args: Any, **options: Any) -> Any:
+        if options.get("help") is not None:
+            options["help"] = str(options["help"])
+        return add_argument(*args, **options)
+
+    parser.add_argument = with_text
+    try:
+        yield
+    finally:
+        parser.add_argument = add_argument
+
+
 def main() -> None:
     sweep = not {"-m", "--multirun"}.isdisjoint(sys.argv)
     sys.argv[1:] = [_quoted(argument, sweep) for argument in sys.argv[1:]]
-    hydra.main(config_path=str(config_folder()), config_name="config", version_base="1.3")(_job)()
+    with _help_as_text():
+        hydra.main(config_path=str(config_folder()), config_name="config", version_base="1.3")(_job)()

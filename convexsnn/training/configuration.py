@@ -2,11 +2,13 @@
 
 import itertools
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
 from convexsnn import _checks, _files
+from convexsnn.training import keys, slurm
 
 CHECKPOINT = Path("checkpoints", "last.ckpt")
 CHECKPOINT_VERSION = 1
@@ -21,13 +23,22 @@ def is_main_process() -> bool:
 
 def prepare(cfg: DictConfig, overrides: list[str], sweep_folder: Path | None) -> DictConfig:
     """The resolved configuration, with absolute paths."""
+    changed = {override.split("=")[0].lstrip("+~") for override in overrides}
+    own_run = slurm.own_run(_possible_folders(cfg, changed, sweep_folder), overrides)
     if sweep_folder is not None:
         if cfg.trainer.strategy != "auto":
             raise ValueError("--multirun cannot be combined with trainer=ddp: launch each DDP run on its own")
         cfg.output_dir = str(sweep_folder)
-    keys = {override.split("=")[0].lstrip("+~") for override in overrides}
-    if cfg.resume is not None:
-        cfg = _resumed(cfg, keys)
+    if own_run is not None and (own_run / CHECKPOINT).is_file():
+        cfg = _stored(own_run)
+    elif own_run is not None:  # an experiment that trains nothing starts again
+        cfg.output_dir, cfg.overwrite = str(own_run), True
+        changed.add("output_dir")
+    elif cfg.resume is not None:
+        cfg = _resumed(cfg, changed)
+    else:
+        _checks.choice(f"rule, for experiment={cfg.name},", cfg.rule.name, cfg.rules)
+        keys.check(cfg, excused=set())
     if missing := sorted(OmegaConf.missing_keys(cfg)):
         raise ValueError(f"experiment={cfg.name} needs {' and '.join(key + '=...' for key in missing)}")
     OmegaConf.resolve(cfg)
@@ -37,7 +48,7 @@ def prepare(cfg: DictConfig, overrides: list[str], sweep_folder: Path | None) ->
     _check(cfg)
     if is_main_process() and cfg.output_dir != cfg.resume:
         folder = Path(cfg.output_dir)
-        if "output_dir" not in keys and sweep_folder is None:  # two runs may start in the same second
+        if "output_dir" not in changed and sweep_folder is None:  # two runs may start in the same second
             names = (f"{folder}-{n}" if n > 1 else str(folder) for n in itertools.count(1))
             cfg.output_dir = next(name for name in names if not os.path.exists(name))
         elif not cfg.overwrite and any((folder / name).exists() for name in ("model.pt", "metrics.json", CHECKPOINT)):
@@ -48,9 +59,17 @@ def prepare(cfg: DictConfig, overrides: list[str], sweep_folder: Path | None) ->
     return cfg
 
 
-def _resumed(given: DictConfig, keys: set[str]) -> DictConfig:
-    """The checkpoint's configuration, with what the command line changes."""
-    folder = Path(str(given.resume)).expanduser()
+def _possible_folders(cfg: DictConfig, changed: set[str], sweep_folder: Path | None) -> Iterator[Path]:
+    """Where the same command may have put its run before. The default folder is named after the time."""
+    folder = Path(str(cfg.output_dir)).expanduser()
+    if "output_dir" in changed:
+        yield sweep_folder or folder
+    elif cfg.resume is None:
+        yield from folder.parent.glob("*" if sweep_folder is None else "*/*")
+
+
+def _stored(folder: Path) -> DictConfig:
+    """The configuration that continues the run in ``folder``."""
     if not (folder / CHECKPOINT).is_file():
         raise ValueError(f"resume={folder} must be a run's folder, but there is no {folder / CHECKPOINT}")
     stored = _files.read_versioned(folder / CHECKPOINT, "checkpoint", CHECKPOINT_VERSION).get("config")
@@ -58,7 +77,14 @@ def _resumed(given: DictConfig, keys: set[str]) -> DictConfig:
         raise ValueError(f"{folder / CHECKPOINT} is damaged: it has no resolved configuration")
     cfg = OmegaConf.create(stored)
     cfg.resume = cfg.output_dir = str(folder)
-    for key in sorted(keys):
+    return cfg
+
+
+def _resumed(given: DictConfig, changed: set[str]) -> DictConfig:
+    """The checkpoint's configuration, with what the command line changes."""
+    cfg = _stored(Path(str(given.resume)).expanduser())
+    stored_keys = set(keys.leaves(cfg))
+    for key in sorted(changed):
         where = {"experiment": "name", "rule": "rule.name", "data": "name", "model": "name"}.get(key, key)
         value = OmegaConf.select(given, where)
         if key == "trainer":
@@ -68,6 +94,7 @@ def _resumed(given: DictConfig, keys: set[str]) -> DictConfig:
             OmegaConf.update(cfg, key, value, force_add=True)
         elif value != OmegaConf.select(cfg, where):
             raise ValueError(f"{key} cannot change on resume: the run has {OmegaConf.select(cfg, where)!r}")
+    keys.check(cfg, excused=stored_keys)
     return cfg
 
 
@@ -79,7 +106,6 @@ def _check(cfg: DictConfig) -> None:
         raise ValueError(f"overwrite must be true or false, got {cfg.overwrite!r}")
     if cfg.output_dir is None:
         raise ValueError("output_dir must name a folder")
-    _checks.choice(f"rule, for experiment={cfg.name},", cfg.rule.name, cfg.rules)
     if cfg.trainer.max_epochs is not None or cfg.name != "table":  # a table's size can decide it
         _checks.count("trainer.max_epochs", cfg.trainer.max_epochs, least=0)
     _checks.count("trainer.num_nodes", cfg.trainer.num_nodes)

@@ -5,9 +5,11 @@ import io
 import json
 import logging
 import sys
+import threading
 import time
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import lightning
 import numpy as np
@@ -16,8 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from convexsnn import _files, storage
 from convexsnn.errors import SimulationError
-from convexsnn.kernels import backends
-from convexsnn.training import experiments
+from convexsnn.training import devices, experiments, slurm
 from convexsnn.training.batches import Batches
 from convexsnn.training.callbacks import Checkpoints, Curves
 from convexsnn.training.configuration import CHECKPOINT, CHECKPOINT_VERSION, is_main_process
@@ -26,70 +27,83 @@ from convexsnn.training.learner import Learner
 from convexsnn.training.tracking import Tracker, WandbTracker
 
 
-def run(cfg: DictConfig) -> None:
-    began, folder = time.monotonic(), Path(cfg.output_dir)
-    if cfg.trainer.accelerator == "gpu" and not torch.cuda.is_available():
-        raise ValueError("trainer=gpu needs a CUDA device, and torch finds none: use trainer=cpu")
+class _Resumed(NamedTuple):
+    """What a checkpoint holds beside the learner's state."""
+
+    stopped_early: bool = False
+    tracker_id: str | None = None
+
+
+def run(cfg: DictConfig, command: list[str]) -> None:
+    """``command`` is the overrides, by which a requeued job knows its run."""
+    with slurm.time_warning() as out_of_time:
+        stopped_by = _run(cfg, command, out_of_time)
+    if stopped_by and not is_main_process():
+        sys.exit(0)
+    if stopped_by and out_of_time.is_set():
+        print(slurm.requeue(), file=sys.stderr)
+    if stopped_by:
+        sys.exit(128 + stopped_by)
+
+
+def _run(cfg: DictConfig, command: list[str], out_of_time: threading.Event) -> int:
+    """Returns the signal that stopped the run, or 0 if it finished."""
+    began, folder, placement = time.monotonic(), Path(cfg.output_dir), devices.place(cfg)
     torch.manual_seed(cfg.seed)
     experiment = experiments.build(cfg)
-    learner, finished = _learner(experiment) if experiment.rows else (None, True)
-    tracker = Tracker()
+    learner, resumed = _learner(experiment) if experiment.rows else (None, _Resumed())
+    tracker = Tracker(resumed.tracker_id)
     if is_main_process():
         folder.mkdir(parents=True, exist_ok=True)
         _files.write_text(folder / "config.yaml", OmegaConf.to_yaml(cfg))
         if cfg.logger.name == "wandb":
-            tracker = WandbTracker(cfg)
-    failed = True
+            tracker = WandbTracker(cfg, resumed.tracker_id)
+    failed, stopped_by = True, 0
     try:
+        checkpoints = None
         if learner is not None:
-            _fit(learner, tracker, finished)
+            checkpoints = Checkpoints(learner, Curves(learner, tracker, resumed.stopped_early), out_of_time)
         if is_main_process():
+            if checkpoints is not None:
+                checkpoints.save()
+            slurm.note_run(folder, command)
+        if checkpoints is not None:
+            stopped_by = _fit(checkpoints, placement)
+        if is_main_process() and not stopped_by:
             _report(experiment, learner, tracker, began)
         failed = False
     finally:
         tracker.close(failed)
+    return stopped_by
 
 
-def _learner(experiment: Experiment) -> tuple[Learner, bool]:
-    """The learner, restored if the run resumes, and whether it had already stopped early."""
+def _learner(experiment: Experiment) -> tuple[Learner, _Resumed]:
+    """The learner, restored if the run resumes."""
     cfg = experiment.cfg
     learner = Learner(experiment, Batches(experiment.rows, cfg.data.batch_size, cfg.trainer.max_epochs, cfg.seed))
     if cfg.resume is None:
-        return learner, False
+        return learner, _Resumed()
     path = Path(cfg.resume) / CHECKPOINT
     saved = _files.read_versioned(path, "checkpoint", CHECKPOINT_VERSION)
     try:
         learner.restore(saved)
-        return learner, bool(saved["stopped_early"])
+        return learner, _Resumed(bool(saved["stopped_early"]), saved.get("tracker_id"))
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged, or does not fit this run's data: {error!r}") from None
 
 
-def _uses_cuda(cfg: DictConfig) -> bool:
-    """``accelerator=auto`` takes a GPU only if the model's kernels can run there."""
-    if cfg.trainer.accelerator != "auto" or not torch.cuda.is_available():
-        return bool(cfg.trainer.accelerator == "gpu")
-    backend = cfg.model.get("backend", "auto")
-    if backend == "auto" and (fault := backends.triton_fault(torch.device("cuda"))) is not None:
-        if is_main_process():
-            print(f"Training on the CPU, although there is a GPU: {fault}.", file=sys.stderr)
-        return False
-    return bool(backend != "numba")
-
-
-def _trainer(cfg: DictConfig, callbacks: list[lightning.Callback]) -> lightning.Trainer:
+def _trainer(cfg: DictConfig, placement: devices.Placement, callbacks: list[lightning.Callback]) -> lightning.Trainer:
     for name in ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero"):
         logging.getLogger(name).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module=r"lightning\.")
-    settings, cuda = cfg.trainer, _uses_cuda(cfg)
-    devices = settings.devices
-    if devices == "auto":
-        devices = 1 if settings.strategy == "auto" else torch.cuda.device_count() if cuda else 2
     return lightning.Trainer(
-        accelerator="cuda" if cuda else "cpu",
-        devices=devices,
-        num_nodes=settings.num_nodes,
-        strategy=settings.strategy,
+        accelerator=placement.accelerator,
+        devices=placement.devices,
+        plugins=placement.environment,
+        num_nodes=cfg.trainer.num_nodes,
+        strategy=cfg.trainer.strategy,
+        # Under SLURM, Lightning would load any hpc_ckpt file in its root, which by default is the working folder.
+        default_root_dir=(Path(cfg.output_dir) / CHECKPOINT).parent,
         max_epochs=1,  # Batches counts the epochs, so that a run can resume from any step
         callbacks=callbacks,
         logger=False,
@@ -100,18 +114,15 @@ def _trainer(cfg: DictConfig, callbacks: list[lightning.Callback]) -> lightning.
     )
 
 
-def _fit(learner: Learner, tracker: Tracker, finished: bool) -> None:
+def _fit(checkpoints: Checkpoints, placement: devices.Placement) -> int:
+    """Returns the signal that stopped the training, or 0."""
+    learner, curves = checkpoints.learner, checkpoints.curves
     cfg = learner.experiment.cfg
-    curves = Curves(learner, tracker)
-    curves.stopped_early = finished
-    checkpoints = Checkpoints(learner, curves)
-    trainer = _trainer(cfg, [curves, checkpoints])
+    trainer = _trainer(cfg, placement, [curves, checkpoints])
     if learner.batches.rows // learner.batches.per_epoch < trainer.world_size:
         raise ValueError(f"data.batch_size is shared by {trainer.world_size} processes, and is too small for that")
-    if is_main_process():
-        checkpoints.save()
     try:
-        if len(learner.batches) and not finished:
+        if len(learner.batches) and not curves.stopped_early:
             trainer.fit(learner, datamodule=learner.batches)
     except SimulationError as error:
         advice = "Try a lower rule.lr. " if learner.steps else ""
@@ -124,12 +135,11 @@ def _fit(learner: Learner, tracker: Tracker, finished: bool) -> None:
         checkpoints.close()
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
-    if checkpoints.received:
-        if is_main_process():
-            print(f"Stopped after step {learner.steps}. Continue with resume={cfg.output_dir}", file=sys.stderr)
-        sys.exit(128 + checkpoints.received if is_main_process() else 0)
-    if learner.best:
+    if checkpoints.received and is_main_process():
+        print(f"Stopped after step {learner.steps}. Continue with resume={cfg.output_dir}", file=sys.stderr)
+    if learner.best and not checkpoints.received:
         learner.model.load_state_dict(learner.best["model"])
+    return checkpoints.received
 
 
 def _report(experiment: Experiment, learner: Learner | None, tracker: Tracker, began: float) -> None:
