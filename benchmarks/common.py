@@ -3,6 +3,7 @@
 import argparse
 import ctypes
 import math
+import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -14,8 +15,14 @@ import torch
 
 import convexsnn as cs
 
+_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+
 
 def use_threads(threads: int) -> None:
+    """JAX and Moreau have pools of their own, so on Linux the process is also pinned to that many cores."""
+    os.environ["RAYON_NUM_THREADS"] = str(threads)
+    for task in Path("/proc/self/task").glob("*"):
+        os.sched_setaffinity(int(task.name), _CORES[:threads])
     torch.set_num_threads(threads)
     threadpoolctl.threadpool_limits(threads)
 

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import partial
 
 import cvxpy
+import moreau
+import moreau.torch
 import torch
 from common import race, random_layer, relative, standings, start
 from cvxpylayers.torch import CvxpyLayer
@@ -25,6 +27,21 @@ def with_cvxpylayers(layer: cs.ConvexSNN, **settings: object) -> Solver:
     return lambda x: peer(layer.encoder, x @ layer.forward_weight.T - layer.threshold, solver_args=settings)[0]
 
 
+def with_moreau(layer: cs.ConvexSNN, batch: int, tolerance: float) -> Solver:
+    """The active-set method, built once, with P and G shared by the batch."""
+    N, M = layer.encoder.shape
+    method = moreau.ActiveSetSettings(primal_tol=tolerance)
+    settings = moreau.Settings(
+        solver="active_set", device="cpu", batch_size=batch, max_iter=10_000, active_set_settings=method
+    )
+    diagonal, dense = (torch.arange(M + 1), torch.arange(M)), (M * torch.arange(N + 1), torch.arange(M).repeat(N))
+    peer = moreau.torch.Solver(M, N, *diagonal, *dense, moreau.Cones(num_nonneg_cones=N), settings)
+    P, q = torch.ones(M).double(), torch.zeros(batch, M).double()
+    return lambda x: (
+        peer.solve(P, -layer.encoder.double().flatten(), q, (layer.threshold - x @ layer.forward_weight.T).double()).x
+    )
+
+
 def with_qpth(layer: cs.ConvexSNN, iterations: int) -> Solver:
     from qpth.qp import QPFunction
 
@@ -39,9 +56,13 @@ def step(solver: Solver, x: Tensor) -> None:
     solver(x).square().sum().backward()
 
 
+def encoder_gradient(layer: cs.ConvexSNN, solver: Solver, x: Tensor) -> Tensor:
+    return torch.autograd.grad(solver(x).square().sum(), layer.raw_encoder)[0]
+
+
 def implicit() -> None:
     """Every solver takes the cheapest of its settings that is within 1% of the optimum."""
-    for batch, N, M in ((256, 64, 8), (128, 300, 7)):
+    for batch, N, M in ((256, 64, 8), (128, 300, 7), (128, 256, 64)):
         layer, x = random_layer(N, M), torch.randn(batch, 4, requires_grad=True)
         truth = layer.optimum(x).detach()
 
@@ -51,7 +72,8 @@ def implicit() -> None:
             return layer
 
         ladders = {
-            "convexsnn": map(spiking, (1.0, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05)),
+            "convexsnn": map(spiking, (1.0, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02)),
+            "Moreau, active set": (with_moreau(layer, batch, tol) for tol in (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-6)),
             "cvxpylayers, SCS": (with_cvxpylayers(layer, eps=eps) for eps in (1e-1, 3e-2, 1e-2, 1e-3, 1e-4)),
             "cvxpylayers, Clarabel": iter([with_cvxpylayers(layer, solve_method="Clarabel")]),
         }
@@ -60,7 +82,11 @@ def implicit() -> None:
         solvers = {name: next(s for s in ladder if relative(s(x), truth) <= 0.01) for name, ladder in ladders.items()}
         times = race({name: partial(step, solver, x) for name, solver in solvers.items()}, 15, 8)
         errors = {name: relative(solver(x), truth) for name, solver in solvers.items()}
-        standings(f"Implicit gradient, (batch, N, M) = {batch, N, M}", times, error=errors)
+        exact = encoder_gradient(layer, layer.optimum, x)
+        weights = {name: solver if isinstance(solver, cs.ConvexSNN) else layer for name, solver in solvers.items()}
+        off = {name: relative(encoder_gradient(weights[name], solver, x), exact) for name, solver in solvers.items()}
+        title = f"Implicit gradient, (batch, N, M) = {batch, N, M}"
+        standings(title, times, error=errors, error_of_the_encoders_gradient=off)
 
 
 def surrogate() -> None:

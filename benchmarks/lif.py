@@ -1,13 +1,15 @@
-"""A recurrent LIF layer, forward plus backward, against snnTorch, SpikingJelly and Norse; and partitions."""
+"""A recurrent LIF layer, forward plus backward, against JAX, snnTorch, SpikingJelly and Norse; and partitions."""
 
 import importlib.util
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 import snntorch
 import torch
-from common import duration, race, standings, start, table
+from common import duration, race, relative, standings, start, table
+from scanned import ScannedLIF
 from spikingjelly.activation_based import neuron, surrogate
 from torch import Tensor
 
@@ -79,14 +81,19 @@ def _recurrent(steps: int, batch: int, K: int, N: int) -> None:
             models[f"{name}, compiled"] = compiled
         except Exception as error:
             print(f"{name} does not compile: {type(error).__name__}")
-    times = race({name: partial(train, model, x, weights) for name, model in models.items()}, 10)
-    ours = layer(x)[0]
-    same = {name: f"{float((model(x) == ours).double().mean()):.3%}" for name, model in models.items()}
-    standings(f"(time, batch, K, N) = {steps, batch, K, N}, {ours.mean().item():.0%} firing", times, same_spikes=same)
+    scanned = ScannedLIF(layer, x, weights)
+    runners = {name: partial(train, model, x, weights) for name, model in models.items()}
+    times = race({**runners, "JAX scan": scanned.fastest()}, 10)
+    ours, spikes = layer(x)[0], {name: model(x) for name, model in models.items()}
+    spikes["JAX scan"], gradient = (torch.tensor(np.asarray(value)) for value in scanned.results())
+    same = {name: f"{float((theirs == ours).double().mean()):.3%}" for name, theirs in spikes.items()}
+    off = {"JAX scan": relative(gradient, torch.autograd.grad(ours, layer.input_weight, weights)[0])}
+    title = f"(time, batch, K, N) = {steps, batch, K, N}, {ours.mean().item():.0%} firing"
+    standings(title, times, same_spikes=same, gradient_differs_by=off)
 
 
 def recurrent() -> None:
-    for size in ((500, 16, 32, 128), (100, 64, 64, 256)):
+    for size in ((500, 16, 32, 128), (100, 64, 64, 256), (1300, 64, 4, 36)):
         torch.compiler.reset()
         _recurrent(*size)
 

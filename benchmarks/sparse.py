@@ -1,4 +1,4 @@
-"""The lasso, convolutional coding and basis pursuit against FISTA, scikit-learn, HiGHS and spgl1."""
+"""The lasso, convolutional coding and basis pursuit against FISTA, SPAMS, scikit-learn, HiGHS and spgl1."""
 
 import math
 import warnings
@@ -8,6 +8,7 @@ from itertools import islice
 
 import numpy as np
 import scipy.optimize
+import spams
 import spgl1
 import torch
 from common import once, peak_megabytes, race, relative, standings, start
@@ -81,6 +82,14 @@ def lasso() -> None:
     runners, count = to_one_percent(
         lambda tol: solve.lasso(A, b, L1, positive=True, tol=tol, polish=False).x, iterates, gap
     )
+    atoms, signals = np.asfortranarray(A), np.asfortranarray(b.T)
+
+    def lars(dtype: type) -> Tensor:  # it follows the path to the exact answer, so only the precision can be lowered
+        options = {"lambda1": L1, "pos": True, "numThreads": torch.get_num_threads()}
+        codes = spams.lasso(signals.astype(dtype, copy=False), D=atoms.astype(dtype, copy=False), **options)
+        return torch.from_numpy(codes.toarray().T)
+
+    runners["SPAMS"] = partial(lars, np.float32)
     gaps = {name: gap(run()) for name, run in runners.items()}
     standings(f"256 patches to a 1% gap (FISTA: {count} iterations)", race(runners), worst_gap=gaps)
 
@@ -92,6 +101,7 @@ def lasso() -> None:
 
     tol = next(tol for tol in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6) if gap(sklearn(tol)) <= 1e-6)
     runners = {"polished": lambda: solve.lasso(A, b, L1, positive=True).x, "scikit-learn": partial(sklearn, tol)}
+    runners["SPAMS"] = partial(lars, next(dtype for dtype in (np.float32, np.float64) if gap(lars(dtype)) <= 1e-6))
     standings(
         "256 patches to a gap of 1e-6", race(runners), worst_gap={name: gap(run()) for name, run in runners.items()}
     )
