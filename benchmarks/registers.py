@@ -3,7 +3,6 @@
 The arguments are those of real calls, so Triton specialises each kernel as it would on a device.
 """
 
-import importlib
 import re
 import subprocess
 import tempfile
@@ -20,6 +19,8 @@ from triton.backends.compiler import GPUTarget
 
 import convexsnn as cs
 from convexsnn.kernels import backends
+from convexsnn.kernels.cpu import backend as cpu
+from convexsnn.kernels.gpu import backend as gpu
 from convexsnn.kernels.gpu import tiles
 
 TARGETS = (80, 90)
@@ -59,43 +60,39 @@ def use_every_kernel(sizes: tuple[Any, ...], convex: dict[str, Any], lif: dict[s
     cs.solve.conv_lasso(torch.randn(min(N, 224), 2, 2), torch.randn(3, 3), 0.1, max_steps=1, polish=False)
 
 
-def launches(use: Callable[[], None]) -> dict[Any, tuple[Any, ...]]:
+def launches(use: Callable[[], None]) -> dict[Any, dict[str, Any]]:
     """What the Triton back end would launch. The CPU back end supplies the results."""
-    seen: dict[Any, tuple[Any, ...]] = {}
-    load = backends.load
+    seen: dict[Any, dict[str, Any]] = {}
 
-    def note(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
-        seen.setdefault((kernel, constants.get("MARGIN")), (args, constants))
+    def note(kernel: Any, programs: int, **arguments: Any) -> None:
+        seen.setdefault((kernel, arguments.get("MARGIN")), arguments)
 
     class Both:
-        def __init__(self, backend: str, device: torch.device, module: str) -> None:
-            self.cpu = load("numba", device, module)
-            self.gpu = importlib.import_module(f"convexsnn.kernels.gpu.{module}")
-
         def __getattr__(self, name: str) -> Callable[..., Any]:
             def call(*args: Any) -> Any:
-                if name == "local":  # with no kernel to fire them, neurons would keep its sweeps going for ever
+                if name == "sites":  # with no kernel to fire them, neurons would keep its sweeps going for ever
+                    state, net, _ = args
                     with mock.patch.object(torch.Tensor, "any", side_effect=[True, False]):
-                        self.gpu.local(args[0].clone(), *args[1:5], 1, *args[6:])
+                        gpu.sites(state._replace(margin=state.margin.clone()), net, 1)
                 else:
-                    getattr(self.gpu, name)(*args)
-                return getattr(self.cpu, name)(*args)
+                    getattr(gpu, name)(*args)
+                return getattr(cpu, name)(*args)
 
             return call
 
-    with mock.patch.object(backends, "load", Both), mock.patch.object(tiles, "launch", note):
+    with mock.patch.object(backends, "load", lambda *_: Both()), mock.patch.object(tiles, "launch", note):
         use()
     return seen
 
 
-def resources(kernel: Any, args: tuple[Any, ...], constants: dict[str, Any], target: int) -> str:
+def resources(kernel: Any, arguments: dict[str, Any], target: int) -> str:
     driver = SimpleNamespace(
         get_current_device=lambda: target,
         get_current_stream=lambda _: 0,
         get_current_target=lambda: GPUTarget("cuda", target, 32),
     )
     triton.runtime.driver.set_active(driver)
-    ptx = kernel.warmup(*args, grid=(1,), **constants).asm["ptx"]
+    ptx = kernel.warmup(grid=(1,), **arguments).asm["ptx"]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(ptx)
         command = [triton.knobs.nvidia.ptxas.path, "-v", "-arch", re.findall(r"\.target (\w+)", ptx)[0], "kernel.ptx"]
@@ -110,12 +107,10 @@ def main() -> None:
     for title, case in CASES.items():
         print(f"\n{title}: registers / bytes spilled\n\n| kernel | warps | sm_80 | sm_90 |\n|---|---|---|---|")
         torch.manual_seed(0)
-        for (kernel, _), (args, constants) in launches(partial(use_every_kernel, **case)).items():
-            name = f"{kernel.fn.__module__.split('.')[-1]}.{kernel.fn.__name__}" + " (tape)" * constants.get(
-                "MARGIN", 0
-            )
-            used = " | ".join(resources(kernel, args, constants, target) for target in TARGETS)
-            print(f"| {name} | {constants['num_warps']} | {used} |", flush=True)
+        for (kernel, tape), arguments in launches(partial(use_every_kernel, **case)).items():
+            name = kernel.fn.__name__.lstrip("_") + (" (tape)" if tape else "")
+            used = " | ".join(resources(kernel, arguments, target) for target in TARGETS)
+            print(f"| {name} | {arguments['num_warps']} | {used} |", flush=True)
 
 
 if __name__ == "__main__":

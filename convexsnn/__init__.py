@@ -5,7 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from convexsnn import analysis, errors, stimuli, surrogates
-from convexsnn.layers import LIF, ConvexSNN, LIFNetwork, LIFState, Run, State
+from convexsnn.layers import LIF, ConvexSNN, LIFNetwork, LIFState, Run, State, Trial
 from convexsnn.layers import named as networks
 from convexsnn.plasticity import STDP, BoundaryRule
 from convexsnn.storage import load, save
@@ -23,6 +23,7 @@ __all__ = [
     "LIFState",
     "Run",
     "State",
+    "Trial",
     "analysis",
     "errors",
     "geometry",

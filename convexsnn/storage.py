@@ -6,7 +6,8 @@ from typing import Any, cast
 import torch
 from torch import nn
 
-from convexsnn import _files, _weights, surrogates
+from convexsnn import _files, _weights
+from convexsnn.kernels import surrogate_codes
 from convexsnn.layers import LIF, ConvexSNN, LIFNetwork
 from convexsnn.layers.scaling import Affine, Shortcut
 
@@ -50,16 +51,17 @@ def _plain(name: str, value: Any) -> Any:
     if name == "backend":
         return "auto"  # the back end belongs to the machine, not the model
     if name == "surrogate":
-        code = surrogates._encode(value)
+        code = surrogate_codes.encode(value)
         if code is None:
             raise ValueError("save cannot store a custom surrogate: set a built-in one, or save the state_dict")
-        return [type(value).__name__, code[1]]
+        return [type(value).__name__, code.parameter]
     return value.item() if hasattr(value, "item") else value  # weights_only refuses NumPy's scalars
 
 
 def _describe(module: nn.Module) -> dict[str, Any]:
     if type(module) is nn.Sequential:
-        children = {name: _describe(child) for name, child in module._modules.items() if child is not None}
+        named = module.named_modules(remove_duplicate=False)  # named_children would skip a module used twice
+        children = {name: _describe(child) for name, child in named if name and "." not in name}
         return {"type": "Sequential", "children": children}
     if type(module) is LIFNetwork:
         return {"type": "LIFNetwork", "skip": module.skip, "layers": [_describe(layer) for layer in module.layers]}
@@ -94,7 +96,7 @@ def _build(spec: dict[str, Any]) -> nn.Module:
     arguments = dict(spec["arguments"])
     if "surrogate" in arguments:
         name, parameter = arguments["surrogate"]
-        arguments["surrogate"] = {kind.__name__: kind for kind in surrogates._BUILT_IN}[name](parameter)
+        arguments["surrogate"] = {kind.__name__: kind for kind in surrogate_codes.BUILT_IN}[name](parameter)
     return {kind.__name__: kind for kind in _MODULES}[spec["type"]](**arguments)
 
 

@@ -31,10 +31,6 @@ class _Surrogate:
         """The function whose derivatives stand in for the step's."""
         raise NotImplementedError
 
-    def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
-        """The change in the spikes for a small ``change`` in the margins."""
-        raise NotImplementedError
-
 
 @dataclass(frozen=True)
 class FastSigmoid(_Surrogate):
@@ -44,9 +40,6 @@ class FastSigmoid(_Surrogate):
 
     def _smooth(self, u: Tensor) -> Tensor:
         return u / (1 + self.slope * u.abs())
-
-    def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
-        return change / (1 + self.slope * u.abs()) ** 2
 
 
 @dataclass(frozen=True)
@@ -58,9 +51,6 @@ class ArcTan(_Surrogate):
     def _smooth(self, u: Tensor) -> Tensor:
         return torch.atan(math.pi / 2 * self.alpha * u) / math.pi
 
-    def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
-        return change * (self.alpha / 2 / (1 + (math.pi / 2 * self.alpha * u) ** 2))
-
 
 @dataclass(frozen=True)
 class Sigmoid(_Surrogate):
@@ -70,10 +60,6 @@ class Sigmoid(_Surrogate):
 
     def _smooth(self, u: Tensor) -> Tensor:
         return torch.sigmoid(self.slope * u)
-
-    def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
-        p = torch.sigmoid(-self.slope * u.abs())
-        return change * (self.slope * p * (1 - p))
 
 
 @dataclass(frozen=True)
@@ -86,9 +72,6 @@ class Triangle(_Surrogate):
         inside = (u / self.width).clamp(-1, 1)
         return inside - inside * inside.abs() / 2
 
-    def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
-        return change * ((1 - u.abs() / self.width).clamp(min=0) / self.width)
-
 
 @dataclass(frozen=True)
 class Competitive(_Surrogate):
@@ -100,36 +83,6 @@ class Competitive(_Surrogate):
 
     sharpness: float = 8.0
 
-    def _shares(self, u: Tensor) -> Tensor:
-        return torch.softmax(torch.nn.functional.pad(self.sharpness * u, (0, 1)), dim=-1)[..., :-1]
-
     def _smooth(self, u: Tensor) -> Tensor:
-        return self._shares(u) / self.sharpness
-
-    def _tangent(self, u: Tensor, change: Tensor) -> Tensor:
-        p = self._shares(u)
-        return p * (change - (p * change).sum(-1, keepdim=True))
-
-
-# The fast kernels know a surrogate by its place here, and saved models by its name.
-_BUILT_IN = (FastSigmoid, ArcTan, Sigmoid, Triangle, Competitive)
-_FIELDS = ("slope", "alpha", "slope", "width", "sharpness")
-
-
-def _encode(surrogate: SpikeFunction) -> tuple[int, float] | None:
-    """The kind and parameter of a built-in surrogate, or None for a user's own."""
-    for kind, built_in in enumerate(_BUILT_IN):
-        if type(surrogate) is built_in:
-            return kind, float(getattr(surrogate, _FIELDS[kind]))
-    return None
-
-
-def _response(surrogate: SpikeFunction, margin: Tensor, change: Tensor) -> Tensor:
-    """Zero, with the derivative of the spikes for ``change``, a zero added to a constant ``margin``.
-
-    A built-in surrogate's slope is held fixed, so that second derivatives are those of the linearised network.
-    """
-    if isinstance(surrogate, _Surrogate) and _encode(surrogate) is not None:
-        return surrogate._tangent(margin, change)
-    soft = surrogate(margin + change)
-    return soft - soft.detach()
+        shares = torch.softmax(torch.nn.functional.pad(self.sharpness * u, (0, 1)), dim=-1)[..., :-1]
+        return shares / self.sharpness

@@ -45,7 +45,7 @@ def test_a_working_triton_passes_the_probe():
 
 def test_without_triton_cuda_tensors_go_to_the_cpu_kernels_with_one_warning(cause):
     with pytest.warns(errors.BackendWarning, match=cause) as seen:
-        loaded = [backends.load("auto", CUDA, module) for module in ("convex", "lif", "solvers")]
+        loaded = [backends.load("auto", CUDA) for _ in range(3)]
     assert len(seen) == 1 and all(isinstance(kernels, OnHost) for kernels in loaded)
     with pytest.raises(ValueError, match=f"backend='triton' cannot run.*{cause}"):
         backends.resolve("triton", CUDA)

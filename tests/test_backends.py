@@ -42,7 +42,7 @@ def test_trials_agree(backend, options, tiling):
     def results(name):
         torch.manual_seed(1)
         mine, given = on(name, layer), x.to(device_of(name)).requires_grad_()
-        y, rates = mine._trial(given)
+        y, rates = mine.trial(given)
         return y, rates, *torch.autograd.grad(y.square().sum() + rates.sum(), [given, *mine.parameters()])
 
     wanted = results("reference")
@@ -95,7 +95,7 @@ def test_random_sizes_and_signed_weights_agree(seed):
     N, M, K = (int(torch.randint(1, top, ())) for top in (80, 6, 6))
     layer = cs.ConvexSNN(K, M, N, inhibitory=seed % 2 == 0, duration=0.5, settle=0.1 * (seed % 3), dtype=torch.float64)
     x = torch.randn(3, K, dtype=torch.float64)
-    assert_all_close(on("numba", layer)._trial(x), on("reference", layer)._trial(x))
+    assert_all_close(on("numba", layer).trial(x), on("reference", layer).trial(x))
 
 
 @pytest.mark.parametrize("backend", ["reference", *FAST])
@@ -109,7 +109,7 @@ def test_every_backend_stops_at_max_spikes(backend, gradient):
 @pytest.mark.parametrize("backend", ["reference", *FAST])
 @pytest.mark.parametrize("gradient", ["implicit", "surrogate"])
 def test_every_backend_sees_infeasibility(backend, gradient, monkeypatch):
-    for module in ("events", "steps") if backend == "triton" else ():
+    for module in ("trial", "steps") if backend == "triton" else ():
         monkeypatch.setattr(f"convexsnn.kernels.gpu.{module}.burst_window", lambda neurons: 8)
     layer = cs.ConvexSNN.from_weights([[1.0], [1.0]], [[1.0], [-1.0]], [0.0, 0.0], gradient=gradient, max_spikes=10**12)
     with pytest.raises(errors.InfeasibleError, match="infeasible for item 0"):
@@ -120,7 +120,7 @@ def test_every_backend_sees_infeasibility(backend, gradient, monkeypatch):
 def through_the_host(monkeypatch):
     """The CPU kernels get copies of their arguments, as they do for tensors on a device without kernels."""
     load = backends.load
-    monkeypatch.setattr(backends, "load", lambda name, device, module: OnHost(load(name, device, module), device))
+    monkeypatch.setattr(backends, "load", lambda name, device: OnHost(load(name, device), device))
 
 
 def test_every_kernel_gives_the_same_on_copies(request):
@@ -178,7 +178,7 @@ def test_the_narrow_sizes_share_elements_between_warps(neurons, outputs):
 def test_narrow_tiles_agree_spike_for_spike_on_a_gpu(neurons, outputs, options):
     layer, x = random_layer(neurons, outputs, **SHORT, **options), torch.randn(12, 32, 4, dtype=torch.float64)
     assert_all_close(simulation(layer, x, "triton"), simulation(layer, x, "numba"))
-    assert_all_close(on("triton", layer)._trial(x.cuda()), on("numba", layer)._trial(x))
+    assert_all_close(on("triton", layer).trial(x.cuda()), on("numba", layer).trial(x))
 
 
 @pytest.mark.parametrize("plain", [False, True])

@@ -101,7 +101,7 @@ def test_second_derivatives_of_the_weights_by_hand(way, gradient):
 @pytest.mark.parametrize("options", [{}, {"spike_cost": 0.1}, {"leak": 0.0}], ids=str)
 def test_both_modes_agree_on_every_derivative_of_a_trial(options):
     layer, x = random_layer(6, 2, inputs=2, bias=[1.0, 1.1], **options), torch.randn(3, 2, dtype=torch.float64)
-    layer.forward = lambda x: torch.cat(layer._trial(x, silenced=torch.arange(6) == 1), dim=1)
+    layer.forward = lambda x: torch.cat(layer.trial(x, silenced=torch.arange(6) == 1), dim=1)
     weights = dict(layer.named_parameters())
 
     def loss(encoder):

@@ -49,18 +49,18 @@ def currents(
     if state is not None:
         before = -state.inhibition.cpu()[:, chosen] - (G @ layer.bias.cpu().double() / layer.leak if layer.leak else 0)
         under_way = state.pending.transpose(0, 1).nonzero()
-        under_way[:, 0] -= layer._delay_steps()
+        under_way[:, 0] -= layer.delay_steps
         events = torch.cat([under_way, events])
     step, item, source = events.cpu().T
     own = source[:, None] == chosen
     kick = -(layer.decoder.cpu().double().T[source] @ G.T + layer.spike_cost * own) * ~(own & (step[:, None] < 0))
-    arrival = (step[:, None] + layer._delay_steps() * ~own).clamp(min=0)
+    arrival = (step[:, None] + layer.delay_steps * ~own).clamp(min=0)
     decay = math.exp(-layer.leak * layer.dt)
     resting = 1 / layer.leak if layer.leak else layer.dt * torch.arange(1, steps + 1).double()[:, None, None]
     constant, signal = resting * (G @ layer.bias.cpu().double()) - T, x.cpu().double()
     sides = []
     for sign in (1, -1):
-        spikes = torch.zeros(steps + layer._delay_steps(), batch, len(chosen), dtype=torch.float64)
+        spikes = torch.zeros(steps + layer.delay_steps, batch, len(chosen), dtype=torch.float64)
         spikes[:1] = decay * (sign * before).relu()
         spikes.index_put_((arrival, item[:, None], torch.arange(len(chosen))), (sign * kick).relu(), accumulate=True)
         side = torch.from_numpy(lfilter([1], [1, -decay], spikes[:steps].numpy(), axis=0))

@@ -39,7 +39,7 @@ def error_by_silencing(
     target = layer(x) if target is None else target
     ranks = [torch.randperm(layer.num_neurons) for _ in range(repeats)]
     masks = [rank < round(share * layer.num_neurons) for share in shares for rank in ranks]
-    return torch.stack([_error(layer._trial(x, mask)[0], target) for mask in masks]).reshape(-1, repeats).mean(1)
+    return torch.stack([_error(layer.trial(x, mask).readout, target) for mask in masks]).reshape(-1, repeats).mean(1)
 
 
 @torch.no_grad()
@@ -60,7 +60,7 @@ def error_by_delay(layer: ConvexSNN, x: Tensor, delays: Iterable[float], target:
     def readout(delay: float) -> Tensor:
         _checks.number("delays", delay)
         probe.delay = delay
-        pending = settled.pending.new_zeros(signal.shape[1], probe._delay_steps(), layer.num_neurons)
+        pending = settled.pending.new_zeros(signal.shape[1], probe.delay_steps, layer.num_neurons)
         y = probe.simulate(signal, settled._replace(pending=pending)).readout[first:].mean(0)
         return y.reshape(*x.shape[:-1], layer.out_features)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from convexsnn import _checks
-from convexsnn.kernels.cpu.simd import Array
+from convexsnn._arrays import Array
 
 
 def float64(name: str, value: Any, *axes: int | str) -> Tensor:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from convexsnn import _checks, _weights
+from convexsnn._arrays import Array
 from convexsnn.geometry._cutting import cut
 from convexsnn.geometry._polygons import Tiling, float64, unit_slice
-from convexsnn.kernels.cpu.simd import Array
-from convexsnn.layers import LIF, LIFNetwork
+from convexsnn.layers import LIF, LIFNetwork, decay
 
 
 class _Tree:
@@ -89,7 +89,7 @@ class _Layer:
             self.drive[delay:] += (weight @ x[: len(x) - delay]).numpy()
         if layer.bias is not None:
             self.drive[..., 2] += layer.bias.cpu().double().numpy()
-        parts = layer._decay_parts(torch.float64).cpu().numpy()
+        parts = decay.parts(layer.raw_decay, layer.phase, torch.float64).cpu().numpy()
         self.decay = parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
         self.threshold, self.hard = layer.threshold.cpu().double().numpy(), layer.reset == "hard"
         self.recurrent = None if layer.recurrent_weight is None else layer.recurrent_weight.cpu().double().numpy()

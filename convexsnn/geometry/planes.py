@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from convexsnn import _checks, _weights
+from convexsnn._arrays import Array
 from convexsnn.geometry._cutting import envelope
 from convexsnn.geometry._polygons import Tiling, float64, unit_slice
-from convexsnn.kernels.cpu.simd import Array
 from convexsnn.layers import ConvexSNN
 
 

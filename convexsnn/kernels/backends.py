@@ -5,16 +5,17 @@ import importlib
 import importlib.util
 import os
 import warnings
-from types import ModuleType
 
 import torch
 
 from convexsnn import surrogates
 from convexsnn.errors import BackendWarning
+from convexsnn.kernels.contract import Backend
 from convexsnn.kernels.host import OnHost
+from convexsnn.kernels.reference import backend as reference
+from convexsnn.kernels.surrogate_codes import SurrogateCode, encode
 
 NAMES = ("auto", "reference", "numba", "triton")
-_PACKAGES = {"reference": "reference", "numba": "cpu", "triton": "gpu"}
 
 
 @functools.cache
@@ -78,25 +79,33 @@ def resolve(backend: str, device: torch.device) -> str:
     return backend
 
 
-def load(backend: str, device: torch.device, module: str) -> ModuleType | OnHost:
+def load(backend: str, device: torch.device) -> Backend:
+    """The kernels for tensors on ``device``. They are imported by name, so that mypy holds each to the contract."""
     name = resolve(backend, device)
-    kernels = importlib.import_module(f"convexsnn.kernels.{_PACKAGES[name]}.{module}")
-    return OnHost(kernels, device) if name == "numba" and device.type != "cpu" else kernels
+    if name == "triton":
+        from convexsnn.kernels.gpu import backend as gpu
+
+        return gpu
+    if name == "numba":
+        from convexsnn.kernels.cpu import backend as cpu
+
+        return cpu if device.type == "cpu" else OnHost(cpu, device)
+    return reference
 
 
 def check_surrogate(backend: str, surrogate: surrogates.SpikeFunction) -> None:
     if not callable(surrogate) or isinstance(surrogate, type):
         raise ValueError(f"surrogate must be a spike function such as surrogates.ArcTan(), got {surrogate!r}")
-    if backend in ("numba", "triton") and surrogates._encode(surrogate) is None:
+    if backend in ("numba", "triton") and encode(surrogate) is None:
         raise ValueError(
             f"backend={backend!r} knows only the built-in surrogates; "
             "a custom surrogate needs backend='reference' or 'auto'"
         )
 
 
-def fused_surrogate(backend: str, surrogate: surrogates.SpikeFunction) -> tuple[int, float] | None:
+def fused_surrogate(backend: str, surrogate: surrogates.SpikeFunction) -> SurrogateCode | None:
     """The surrogate as an op takes it, or None if autograd is to run through the reference."""
-    code = surrogates._encode(surrogate)
+    code = encode(surrogate)
     if code is None and backend == "auto":
         name = getattr(surrogate, "__qualname__", type(surrogate).__qualname__)
         _warn_once(f"The custom surrogate {name} runs on the slow reference back end.")

@@ -1,22 +1,13 @@
 """The CPU kernels for tensors on another device, which are copied to the host and back."""
 
-import inspect
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from convexsnn import _checks
-
-# The arguments that a kernel changes in place.
-_WRITTEN = {
-    "adjoint": ("margins",),
-    "chou": ("u", "counts", "fired", "raster"),
-    "lca": ("state", "raster"),
-    "local": ("margin", "counts", "fired", "log"),
-}
+from convexsnn.kernels.contract import Backend, SolverKernels
 
 
 def _copied(value: Any, device: torch.device) -> Any:
@@ -31,21 +22,21 @@ def _copied(value: Any, device: torch.device) -> Any:
 
 
 class OnHost:
-    """Stands in for a module of ``kernels.cpu``."""
+    """A back end that stands in for the CPU's."""
 
-    def __init__(self, kernels: ModuleType, device: torch.device) -> None:
+    def __init__(self, kernels: Backend, device: torch.device) -> None:
         self._kernels = kernels
         self._device = device
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         kernel = getattr(self._kernels, name)
 
-        def call(*args: Any, **kwargs: Any) -> Any:
-            given = inspect.signature(kernel).bind(*args, **kwargs).arguments
-            on_host = {key: _copied(value, torch.device("cpu")) for key, value in given.items()}
-            result = kernel(**on_host)
-            for key in _WRITTEN.get(name, ()):
-                given[key].copy_(on_host[key])
+        def call(*args: Any) -> Any:
+            on_host = _copied(args, torch.device("cpu"))
+            result = kernel(*on_host)
+            if hasattr(SolverKernels, name):  # it has advanced the state, its first argument
+                for given, advanced in zip(args[0], on_host[0], strict=True):
+                    given.copy_(advanced)
             return _copied(result, self._device)
 
         return call

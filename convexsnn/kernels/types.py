@@ -1,6 +1,7 @@
-"""What the back ends of the convex network take and return."""
+"""What the convex network's kernels take and return. ``State`` is public, and pickles name it by this module."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -91,8 +92,49 @@ class Record(NamedTuple):
     margin: bool = False  # where the surrogate is taken: just before the step's last spike
 
 
-class Trace(NamedTuple):
-    """The result of time stepping. What was not recorded has length 0."""
+class StepsGradients(NamedTuple):
+    """One tensor for each differentiable part of a ``StepsProblem``: its gradient, or the part itself."""
+
+    drive: Tensor
+    x: Tensor
+    weight: Tensor
+    encoder: Tensor
+    decoder: Tensor
+    threshold: Tensor
+    bias: Tensor
+    readout: Tensor
+    inhibition: Tensor
+    pending: Tensor
+
+
+class StepsProblem(NamedTuple):
+    """A network with its input and its first state."""
+
+    inp: Input
+    net: Network
+    state: State
+    dyn: Dynamics
+    start: int  # the first step that counts towards the mean and the counts
+
+    def differentiable(self) -> StepsGradients:
+        return StepsGradients(*self.inp, *self.net, self.state.readout, self.state.inhibition, self.state.pending)
+
+    @staticmethod
+    def of(parts: StepsGradients, key: Tensor, dyn: Dynamics, start: int) -> "StepsProblem":
+        inp = Input(parts.drive, parts.x, parts.weight)
+        net = Network(parts.encoder, parts.decoder, parts.threshold, parts.bias)
+        return StepsProblem(inp, net, State(parts.readout, parts.inhibition, parts.pending, key), dyn, start)
+
+
+class Tape(NamedTuple):
+    """What a run recorded of each step, ``(steps, batch, N)``, for the way back."""
+
+    spikes: Tensor
+    margin: Tensor
+
+
+class StepsResult(NamedTuple):
+    """What was not recorded has length 0."""
 
     mean: Tensor  # of the readout from step ``start`` on, (batch, M)
     counts: Tensor  # spikes from step ``start`` on, (batch, N)
@@ -105,10 +147,31 @@ class Trace(NamedTuple):
     status: Tensor  # (batch,)
     saturated: Tensor  # steps that ended with a neuron above threshold, (batch,)
 
+    def differentiable(self) -> "Cotangent":
+        last = (self.state.readout, self.state.inhibition, self.state.pending)
+        return Cotangent(self.mean, self.counts, self.readout, self.spikes, self.voltage, *last)
 
-class Bounces(NamedTuple):
-    """The result of going from spike to spike."""
 
+class TrialStart(NamedTuple):
+    """Between spikes a margin m follows ``dm/dt = speed - λm``."""
+
+    margin: Tensor  # (batch, N)
+    speed: Tensor  # dm/dt at threshold, (batch, N)
+
+
+class Window(NamedTuple):
+    """The times between which a trial is read out. It ends at ``duration``."""
+
+    settle: float
+    duration: float
+
+    def in_steps(self, dt: float) -> tuple[int, int]:
+        """The first step that is read out, and the number of steps."""
+        steps = max(1, round(self.duration / dt))
+        return min(round(self.settle / dt), steps - 1), steps
+
+
+class TrialResult(NamedTuple):
     mean: Tensor  # of D r, from ``settle`` on, (batch, M)
     counts: Tensor  # spikes from ``settle`` on, (batch, N)
     status: Tensor  # (batch,)
@@ -116,15 +179,15 @@ class Bounces(NamedTuple):
     log: Tensor  # float64 (time, neuron) of the first spikes, (batch, room, 2)
 
     @staticmethod
-    def empty(margin: Tensor, outputs: int, room: int) -> "Bounces":
+    def empty(margin: Tensor, outputs: int, room: int) -> "TrialResult":
         batch = len(margin)
         status, fired = margin.new_zeros(2, batch, dtype=torch.int64)
         log = margin.new_zeros(batch, room, 2, dtype=torch.float64)
-        return Bounces(margin.new_zeros(batch, outputs), margin.new_zeros(margin.shape), status, fired, log)
+        return TrialResult(margin.new_zeros(batch, outputs), margin.new_zeros(margin.shape), status, fired, log)
 
 
 class Cotangent(NamedTuple):
-    """The gradient of the loss for each differentiable output of time stepping."""
+    """One tensor for each differentiable part of a ``StepsResult``: the loss's gradient, or the part itself."""
 
     mean: Tensor
     counts: Tensor
@@ -135,9 +198,16 @@ class Cotangent(NamedTuple):
     last_inhibition: Tensor
     last_pending: Tensor
 
+    def named(self) -> Iterator[tuple[str, Tensor]]:
+        return zip(self._fields, self, strict=True)
 
-class Adjoint(NamedTuple):
-    """What a backward kernel returns, item by item."""
+    @staticmethod
+    def item_axis(name: str) -> int:
+        return 1 if name in Record._fields else 0  # what is recorded has time first
+
+
+class ItemGradients(NamedTuple):
+    """What a fused backward kernel fills, before any sum over the batch."""
 
     drive: Tensor  # (batch, N)
     threshold: Tensor  # (batch, N)

@@ -1,8 +1,8 @@
 """Torch modules."""
 
 from convexsnn.kernels.types import State
-from convexsnn.layers.convex import ConvexSNN, Run
+from convexsnn.layers.convex import ConvexSNN, Run, Trial
 from convexsnn.layers.lif import LIF, LIFState
 from convexsnn.layers.lif_network import LIFNetwork
 
-__all__ = ["LIF", "ConvexSNN", "LIFNetwork", "LIFState", "Run", "State"]
+__all__ = ["LIF", "ConvexSNN", "LIFNetwork", "LIFState", "Run", "State", "Trial"]

@@ -8,14 +8,22 @@ from torch import Tensor, nn
 
 from convexsnn import _checks, _weights
 from convexsnn._export import exportable
-from convexsnn.kernels import backends, exact, stepping, trial
-from convexsnn.kernels.types import Dynamics, Network, Record, State
-from convexsnn.layers import _encoder
+from convexsnn.kernels import backends
+from convexsnn.kernels.types import Dynamics, Input, Network, Record, State, StepsProblem, Window
+from convexsnn.ops import bounded, optimum, steps
+from convexsnn.ops import trial as trial_op
+from convexsnn.ops.weights import FLOOR, Derivation, Weights, decoder_of, encoder_of, network_of
 from convexsnn.surrogates import Competitive, SpikeFunction
 
-# Centered thresholds lie a hair beyond half a reset, or two opposed neurons would trade spikes for ever.
-_CENTER = 0.5 + 1e-3
 _RECORDS = ("spikes", "voltage", "events")
+
+
+@exportable
+class Trial(NamedTuple):
+    """The result of ``ConvexSNN.trial``. Both are averaged from ``settle`` to ``duration``."""
+
+    readout: Tensor  # (*, M)
+    rates: Tensor  # spikes a second, (*, N)
 
 
 @exportable
@@ -27,6 +35,17 @@ class Run(NamedTuple):
     spikes: Tensor | None  # counts, (time, batch, N)
     voltage: Tensor | None  # after the step's spikes, (time, batch, N)
     events: Tensor | None  # (step, item, neuron) rows, one a spike, in order
+
+
+def _random_encoder(like: Tensor, inhibitory: bool) -> Tensor:
+    """Unit rows with a positive sum, so that every input is feasible."""
+    if inhibitory:
+        rows = torch.rand_like(like) + 1e-3
+    else:
+        rows = nn.functional.normalize(torch.randn_like(like), dim=1)
+        middle = rows.mean(1, keepdim=True)
+        rows = rows - middle + middle.abs() + 0.3 / like.shape[1] ** 0.5
+    return nn.functional.normalize(rows, dim=1)
 
 
 class ConvexSNN(nn.Module):
@@ -57,9 +76,21 @@ class ConvexSNN(nn.Module):
     """
 
     OPTIONS = (
-        "leak", "jump", "spike_cost", "noise", "delay", "dt", "duration", "settle", "centered", "inhibitory",
-        "max_spikes", "gradient", "surrogate", "backend",
-    )  # fmt: skip
+        "leak",
+        "jump",
+        "spike_cost",
+        "noise",
+        "delay",
+        "dt",
+        "duration",
+        "settle",
+        "centered",
+        "inhibitory",
+        "max_spikes",
+        "gradient",
+        "surrogate",
+        "backend",
+    )
     bias: Tensor
     encoder_floor: Tensor
     signed: Tensor
@@ -122,10 +153,10 @@ class ConvexSNN(nn.Module):
     def reset_parameters(self) -> None:
         """Draw weights with which neurons are active on inputs of unit scale."""
         self.forward_weight.normal_(0, self.in_features**-0.5)
-        self.raw_encoder.copy_(_encoder.random(self.raw_encoder, self.inhibitory))
+        self.raw_encoder.copy_(_random_encoder(self.raw_encoder, self.inhibitory))
         self.threshold.uniform_(-0.5, 0.5)
         self.bias.zero_()
-        self.encoder_floor.fill_(_encoder.FLOOR)
+        self.encoder_floor.fill_(FLOOR)
         self.signed.fill_(not self.inhibitory)
 
     @classmethod
@@ -162,7 +193,7 @@ class ConvexSNN(nn.Module):
             "raw_encoder": G,
             "threshold": weights["T"],
             "bias": weights.get("bias", G.new_zeros(G.shape[1])),
-            "encoder_floor": _encoder.FLOOR * G.norm(dim=1),
+            "encoder_floor": FLOOR * G.norm(dim=1),
             "signed": G.new_tensor(not layer.inhibitory),
         }
         if decoder is not None:
@@ -172,36 +203,52 @@ class ConvexSNN(nn.Module):
 
     @property
     def inhibitory(self) -> bool:
+        """Whether G is kept non-negative."""
         return self._inhibitory
 
     @property
     def encoder(self) -> Tensor:
         """G, ``(N, M)``, derived from the parameter ``raw_encoder``."""
         _weights.refresh(self)
-        return _encoder.derive(self.raw_encoder, self.encoder_floor, self.inhibitory)
+        return encoder_of(self.raw_encoder, self.encoder_floor, self.inhibitory)
 
     @property
     def decoder(self) -> Tensor:
         """D, ``(M, N)``."""
-        _weights.refresh(self)
-        return self._network(self.threshold.dtype).decoder
+        return decoder_of(self.encoder, self._stored(self.threshold.dtype), self._derivation())
+
+    @property
+    def delay_steps(self) -> int:
+        """``delay`` in whole steps of ``dt``."""
+        return max(1, round(self.delay / self.dt)) if self.delay else 0
 
     def forward(self, x: Tensor) -> Tensor:
         """The readout averaged from ``settle`` to ``duration``, starting at rest: ``(*, K) -> (*, M)``."""
-        return self._run_trial(x, None)[0]
+        return self._shaped(self._run_trial(x, None).mean, x)
+
+    def trial(self, x: Tensor, silenced: Tensor | None = None) -> Trial:
+        """The readout and the rates of one and the same trial from rest.
+
+        Args:
+            x: ``(*, K)``.
+            silenced: ``(N,)`` bool, the neurons that may not fire.
+        """
+        _weights.refresh(self)
+        mean, rates = self._run_trial(x, silenced)
+        return Trial(self._shaped(mean, x), self._shaped(rates, x))
 
     def rates(self, x: Tensor) -> Tensor:
         """Spikes a second from ``settle`` to ``duration``: ``(*, K) -> (*, N)``."""
-        return self._trial(x)[1]
+        return self.trial(x).rates
 
     def optimum(self, x: Tensor) -> Tensor:
         """The exact solution of the layer's program, found without spikes: ``(*, K) -> (*, M)``."""
         _weights.refresh(self)
-        dtype = self._prepare(x)
+        weights = self._stored(self._prepare(x))
         with _checks.full_precision(x.device):
-            net = self._network(dtype)
-            demand = self._drive(x, dtype) - self.threshold.to(dtype)
-            y = exact.optimum(demand, net.encoder, net.decoder, net.bias, float(self.leak), float(self.spike_cost))
+            net = self._network(weights)
+            demand = self._rows(x, weights) @ weights.forward_weight.T - weights.threshold
+            y = optimum.optimum(demand, net.encoder, net.decoder, net.bias, float(self.leak), float(self.spike_cost))
         return self._shaped(y, x)
 
     def simulate(
@@ -221,17 +268,15 @@ class ConvexSNN(nn.Module):
         names = (record,) if isinstance(record, str) else tuple(record)
         for name in names:
             _checks.choice("record", name, _RECORDS)
-        steps, batch = x.shape[:2]
+        (length, batch, _), weights = x.shape, self._stored(dtype, silenced)
         with _checks.full_precision(x.device):
-            net = self._network(dtype, silenced)
-            start = self._start(net, batch, state)
-            inp = stepping.Input(
-                net.bias.new_zeros(batch, self.num_neurons), x.to(dtype), self.forward_weight.to(dtype)
-            )
+            net = self._network(weights)
+            first = self._start(net, batch, state)
+            inp = Input(net.bias.new_zeros(batch, self.num_neurons), x.to(dtype), weights.forward_weight)
+            problem = StepsProblem(inp, net, first, self._dynamics(length * self.dt), start=0)
             wanted = Record(True, *(name in names for name in _RECORDS))
-            dyn = self._dynamics(steps * self.dt)
-            out = stepping.steps(inp, net, start, dyn, 0, wanted, self.surrogate, self.backend)
-        last = State(out.last_readout, out.last_inhibition, out.last_pending, start.noise_key + steps)
+            out = steps.steps(problem, wanted, self.surrogate, self.backend)
+        last = State(out.last_readout, out.last_inhibition, out.last_pending, first.noise_key + length)
         spikes, voltage, events = (getattr(out, name) if name in names else None for name in _RECORDS)
         return Run(out.readout.to(torch.promote_types(x.dtype, self.threshold.dtype)), last, spikes, voltage, events)
 
@@ -240,28 +285,26 @@ class ConvexSNN(nn.Module):
         extras = tuple(name for name in ("spike_cost", "noise", "delay") if getattr(self, name))
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown + extras)
 
-    def _trial(self, x: Tensor, silenced: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The mean readout and the rates of one and the same trial."""
-        _weights.refresh(self)
-        return self._run_trial(x, silenced)
-
-    def _run_trial(self, x: Tensor, silenced: Tensor | None) -> tuple[Tensor, Tensor]:
-        dtype = self._prepare(x)
+    def _run_trial(self, x: Tensor, silenced: Tensor | None) -> trial_op.Result:
+        weights = self._stored(self._prepare(x), silenced)
+        rows, dyn = self._rows(x, weights), self._dynamics(self.duration)
+        window = Window(float(self.settle), float(self.duration))
         with _checks.full_precision(x.device):
-            net, dyn = self._network(dtype, silenced), self._dynamics(self.duration)
-            if self.leak == 0:
-                net = net._replace(bias=net.bias + trial.bounded_zero(net.encoder.detach(), net.bias.detach()))
-            drive = self._drive(x, dtype)
-            if self.gradient == "implicit":
-                times = (self._delay_steps(), float(self.settle), float(self.duration))
-                keys = self._keys(drive.shape[0])
-                y, rates = trial.trial(trial.Arguments(drive, *net, keys, list(dyn), *times, self.backend))
-            else:
-                first, steps = trial.window(self.settle, self.duration, self.dt)
-                inp, start = trial.constant_input(drive, steps), self._start(net, drive.shape[0], None)
-                y, counts, *_ = stepping.steps(inp, net, start, dyn, first, Record(), self.surrogate, self.backend)
-                rates = counts / ((steps - first) * self.dt)
-        return self._shaped(y, x), self._shaped(rates, x)
+            if self.gradient == "surrogate":
+                return self._trial_in_steps(rows, weights, dyn, window)
+            batch = trial_op.Batch(rows, self._keys(rows.shape[0]) if self.noise else None)
+            routing = trial_op.Routing(self.delay_steps, self.backend)
+            return trial_op.trial(trial_op.Arguments(batch, weights, self._derivation(), dyn, window, routing))
+
+    def _trial_in_steps(self, x: Tensor, weights: Weights, dyn: Dynamics, window: Window) -> trial_op.Result:
+        net = self._network(weights)
+        if self.leak == 0:
+            net = net._replace(bias=net.bias + bounded.bounded_zero(net.encoder.detach(), net.bias.detach()))
+        start, length = window.in_steps(self.dt)
+        inp = steps.constant_input(x @ weights.forward_weight.T, length)
+        problem = StepsProblem(inp, net, self._start(net, x.shape[0], None), dyn, start)
+        out = steps.steps(problem, Record(), self.surrogate, self.backend)
+        return trial_op.Result(out.mean, out.counts / ((length - start) * self.dt))
 
     def _check_options(self) -> None:
         for name in ("leak", "spike_cost", "noise", "delay", "settle"):
@@ -282,35 +325,35 @@ class ConvexSNN(nn.Module):
         _checks.real_input("x", x, self.in_features, self.threshold.device)
         return _checks.working_dtype(x, self.threshold)
 
-    def _drive(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        return x.reshape(-1, self.in_features).to(dtype) @ self.forward_weight.to(dtype).T
+    def _rows(self, x: Tensor, weights: Weights) -> Tensor:
+        return x.reshape(-1, self.in_features).to(weights.threshold.dtype)
 
     def _shaped(self, value: Tensor, x: Tensor) -> Tensor:
         dtype = torch.promote_types(x.dtype, self.threshold.dtype)
         # A copy, since the backward pass needs the original even if the caller changes this in place.
         return value.reshape(*x.shape[:-1], value.shape[-1]).to(dtype, copy=torch.is_grad_enabled())
 
-    def _network(self, dtype: torch.dtype, silenced: Tensor | None = None) -> Network:
-        encoder = _encoder.derive(self.raw_encoder, self.encoder_floor, self.inhibitory).to(dtype)
-        decoder = self.jump * encoder.T if self.fixed_decoder is None else self.fixed_decoder.to(dtype)
-        net = Network(encoder, decoder, self.threshold.to(dtype), self.bias.to(dtype))
-        threshold = net.threshold
-        if self.centered:
-            threshold = threshold + _CENTER * (net.self_inhibition() + self.spike_cost)
+    def _stored(self, dtype: torch.dtype, silenced: Tensor | None = None) -> Weights:
         if silenced is not None:
-            silenced = torch.as_tensor(silenced, device=threshold.device)
+            silenced = torch.as_tensor(silenced, device=self.threshold.device)
             _checks.shape("silenced", silenced, self.num_neurons)
             if silenced.dtype != torch.bool:
                 raise ValueError(f"silenced must be a bool mask, got {silenced.dtype}")
-            threshold = threshold.masked_fill(silenced, torch.inf)
-        return Network(encoder, decoder, threshold, net.bias)
+        always = (self.forward_weight, self.raw_encoder, self.encoder_floor, self.threshold, self.bias)
+        F, raw, floor, T, b = (value.to(dtype) for value in always)
+        return Weights(
+            F, raw, floor, T, b, None if self.fixed_decoder is None else self.fixed_decoder.to(dtype), silenced
+        )
+
+    def _derivation(self) -> Derivation:
+        return Derivation(self.inhibitory, float(self.jump), bool(self.centered))
+
+    def _network(self, weights: Weights) -> Network:
+        return network_of(weights, self._derivation(), self.spike_cost)
 
     def _dynamics(self, time: float) -> Dynamics:
         budget = min(self.max_spikes * max(1.0, time / self.duration), 2.0**62)
         return Dynamics(float(self.leak), float(self.spike_cost), float(self.noise), float(self.dt), float(budget))
-
-    def _delay_steps(self) -> int:
-        return max(1, round(self.delay / self.dt)) if self.delay else 0
 
     def _keys(self, batch: int) -> Tensor:
         """Noise keys from torch's CPU generator, so that a seed gives the same noise on every device."""
@@ -320,13 +363,13 @@ class ConvexSNN(nn.Module):
 
     def _start(self, net: Network, batch: int, state: State | None) -> State:
         if state is None:
-            return trial.rest(net, self.leak, self._keys(batch), self._delay_steps())
+            return steps.rest(net, self.leak, self._keys(batch), self.delay_steps)
         if not isinstance(state, State):
             raise ValueError(f"state must be the state of an earlier run, got {type(state).__name__}")
         _checks.shape("state.readout", state.readout, batch, self.out_features)
         _checks.shape("state.inhibition", state.inhibition, batch, self.num_neurons)
         _checks.shape(
-            "state.pending (one row a step of delay)", state.pending, batch, self._delay_steps(), self.num_neurons
+            "state.pending (one row a step of delay)", state.pending, batch, self.delay_steps, self.num_neurons
         )
         _checks.shape("state.noise_key", state.noise_key, batch)
         y, z, pending = (value.to(net.bias) for value in state[:3])

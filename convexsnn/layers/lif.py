@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from convexsnn import _checks, _weights
 from convexsnn._export import exportable
 from convexsnn.kernels import backends
-from convexsnn.kernels.lif import Neurons, lif
+from convexsnn.kernels.lif_types import Neurons, Reset
+from convexsnn.layers.decay import parts as decay_parts
+from convexsnn.ops.lif import lif
 from convexsnn.surrogates import ArcTan, SpikeFunction
 
 
@@ -168,7 +170,7 @@ class LIF(nn.Module):
     def decay(self) -> Tensor:
         """λ, ``(N,)``."""
         _weights.refresh(self)
-        parts = self._decay_parts(self.raw_decay.dtype)
+        parts = decay_parts(self.raw_decay, self.phase, self.raw_decay.dtype)
         return parts[0] if self.phase is None else torch.complex(parts[0], parts[1])
 
     def forward(self, x: Tensor, state: LIFState | None = None) -> tuple[Tensor, LIFState]:
@@ -189,8 +191,12 @@ class LIF(nn.Module):
             spikes = current.reshape(steps, math.prod(batch), N)
             if steps:
                 recurrent = x.new_empty(0, N) if self.recurrent_weight is None else self.recurrent_weight.to(dtype)
-                neurons = Neurons(spikes, recurrent, self._decay_parts(dtype), self.threshold.to(dtype), u, s)
-                spikes, u = lif(neurons, self.reset == "hard", bool(self.detach_reset), self.surrogate, self.backend)
+                neurons = Neurons(
+                    spikes, recurrent, decay_parts(self.raw_decay, self.phase, dtype), self.threshold.to(dtype), u, s
+                )
+                spikes, u = lif(
+                    neurons, Reset(self.reset == "hard", bool(self.detach_reset)), self.surrogate, self.backend
+                )
                 s = spikes[-1].clone()
             voltage = u[:, 0] if self.phase is None else torch.complex(u[:, 0], u[:, 1])
         return spikes.reshape(steps, *batch, N).to(result), LIFState(
@@ -206,14 +212,6 @@ class LIF(nn.Module):
         _checks.choice("reset", self.reset, ("hard", "soft"))
         _checks.choice("backend", self.backend, backends.NAMES)
         backends.check_surrogate(self.backend, self.surrogate)
-
-    def _decay_parts(self, dtype: torch.dtype) -> Tensor:
-        """``raw_decay`` is reflected at 0 and 1. Unlike a clamp or a sigmoid, that leaves it a gradient everywhere."""
-        size = self.raw_decay.to(dtype).remainder(2)
-        size = torch.where(size > 1, 2 - size, size)
-        if self.phase is None:
-            return size[None]
-        return size * torch.stack([self.phase.to(dtype).cos(), self.phase.to(dtype).sin()])
 
     def _current(self, x: Tensor, earlier: Tensor) -> tuple[Tensor, Tensor]:
         """The input current of each step, and the inputs that the next call needs."""

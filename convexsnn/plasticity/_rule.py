@@ -1,10 +1,10 @@
-"""What the local rules share: the optimizer hook, schedules, state, and sums across processes."""
+"""What the local rules share: the optimizer hook, schedules and state."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from convexsnn import _checks
@@ -15,17 +15,6 @@ Schedule = float | Callable[[int], float]
 def value_at(name: str, schedule: Schedule, step: int) -> float:
     value = schedule(step) if callable(schedule) else schedule
     _checks.number(name, value)
-    return value
-
-
-def world_size() -> int:
-    return distributed.get_world_size() if distributed.is_available() and distributed.is_initialized() else 1
-
-
-def sum_over_ranks(value: Tensor) -> Tensor:
-    if world_size() > 1:
-        value = value.clone()
-        distributed.all_reduce(value)
     return value
 
 

@@ -1,11 +1,12 @@
 """Local rules that move each neuron's boundary onto the target function."""
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor
 
 from convexsnn import _checks, _weights
+from convexsnn._distributed import gather_rows, sum_over_ranks
 from convexsnn.layers import ConvexSNN
-from convexsnn.plasticity._rule import LocalRule, Schedule, sum_over_ranks, value_at, world_size
+from convexsnn.plasticity._rule import LocalRule, Schedule, value_at
 
 _DEFAULTS = {"balanced": (0.3, 0.01), "paper": (1e-3, 0.0)}
 _MEMORY = 0.2  # the weight of the latest step in a neuron's running mean and variance of its input
@@ -68,7 +69,7 @@ class BoundaryRule(LocalRule):
         _checks.real_input("x", x, layer.in_features, layer.threshold.device)
         _checks.shape("target", target, *x.shape[:-1], layer.out_features)
         _checks.finite(target=target)
-        y, rates = layer._trial(x)
+        y, rates = layer.trial(x)
         memory, wide = self._memory_on(x.device), _checks.widest_dtype(x.device)
         x, target, rates = (value.reshape(-1, value.shape[-1]).to(x.device, wide) for value in (x, target, rates))
         if self.variant == "paper":
@@ -129,7 +130,7 @@ class BoundaryRule(LocalRule):
         return True
 
     def _paper(self, memory: dict[str, Tensor], lr: float, drift: float) -> bool:
-        layer, samples = self.layer, _gather(memory["samples"])
+        layer, samples = self.layer, gather_rows(memory["samples"])
         memory["samples"] = samples[:0].clone()
         if not len(samples):
             return False
@@ -153,15 +154,3 @@ class BoundaryRule(LocalRule):
             planes[:, -1] += falls * len(x)
         _weights.assign(layer, {"forward_weight": planes[:, :-1], "threshold": -planes[:, -1]})
         return True
-
-
-def _gather(rows: Tensor) -> Tensor:
-    """Every process's rows, in the order of their ranks."""
-    if world_size() == 1:
-        return rows
-    sizes = rows.new_zeros(world_size())
-    sizes[distributed.get_rank()] = len(rows)
-    ends = sum_over_ranks(sizes).cumsum(0).long().tolist()
-    everything, end = rows.new_zeros(ends[-1], rows.shape[1]), ends[distributed.get_rank()]
-    everything[end - len(rows) : end] = rows
-    return sum_over_ranks(everything)

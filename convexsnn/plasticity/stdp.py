@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from convexsnn import _checks, _weights
+from convexsnn._distributed import sum_over_ranks
 from convexsnn.layers import LIF, LIFState
-from convexsnn.plasticity._rule import LocalRule, Schedule, sum_over_ranks, value_at
+from convexsnn.plasticity._rule import LocalRule, Schedule, value_at
 from convexsnn.plasticity._streams import Streams, fingerprint
 
 

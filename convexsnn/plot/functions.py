@@ -18,7 +18,7 @@ def active_regions(ax: Axes, layer: ConvexSNN, bounds: Bounds, *, levels: Any = 
     if (layer.in_features, layer.out_features) != (2, 1):
         raise ValueError(f"layer must have 2 inputs and 1 output, got {layer.in_features} and {layer.out_features}")
     points = grid(bounds, resolution)
-    y, rates = layer._trial(points.to(layer.threshold))
+    y, rates = layer.trial(points.to(layer.threshold))
     winner = torch.where(rates.amax(-1) > 0, rates.argmax(-1), -1)
     ax.imshow(colours(winner, pale=True), extent=(*bounds[0], *bounds[1]), origin="lower", interpolation="nearest")
     lines = ax.contour(*numpy(points).transpose(2, 0, 1), numpy(y[..., 0]), levels=levels, colors="k", linewidths=0.8)

@@ -5,11 +5,10 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from convexsnn._arrays import Array, on_host
 from convexsnn.kernels import backends
-from convexsnn.kernels.exact import on_host
-from convexsnn.kernels.types import Dynamics, Network
+from convexsnn.kernels.types import Dynamics, Network, TrialStart, Window
 from convexsnn.solve._rates import NEVER, Firing, logged
-from convexsnn.solve._span import Array
 
 _SETTLE, _DURATION = 1.0, 2.5
 _WHOLE = 2048  # with more neurons than this, a stage simulates only those that are near threshold
@@ -99,8 +98,8 @@ class DenseWiring:
         unread = matrix.new_zeros(len(index), 1)
         net, dyn = Network(unread, unread.T, unread[:, 0], unread[0]), Dynamics(1.0, 0.0, 0.0, 0.0, budget)
         speed = margin + rate_product(spiking, matrix)
-        run = backends.load(backend, margin.device, "convex").events(
-            margin, speed, net, dyn, _SETTLE, _DURATION, matrix, room
+        run = backends.load(backend, margin.device).trial(
+            TrialStart(margin, speed), net, dyn, Window(_SETTLE, _DURATION), matrix, room
         )
         events = logged(run.log, run.fired)
         events[:, 0], events[:, 2] = events[:, 0] / _DURATION, index[events[:, 2].long()]

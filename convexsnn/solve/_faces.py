@@ -11,7 +11,8 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from convexsnn.solve._span import Array, Span
+from convexsnn._arrays import Array
+from convexsnn.solve._span import Span
 
 _MOST_ENTRIES = 2**24  # of a face's columns: 128 MB, and a factorisation of some seconds
 _NOISE = 1e-11  # a share of its terms below which a slope or a pivot is taken for rounding

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from convexsnn.kernels.exact import on_host
+from convexsnn._arrays import on_host
 from convexsnn.solve import _faces
 from convexsnn.solve._driver import Fired, Problem
 from convexsnn.solve._inputs import largest

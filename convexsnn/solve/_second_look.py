@@ -12,10 +12,9 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from convexsnn.kernels.exact import on_host
+from convexsnn._arrays import Array, on_host
 from convexsnn.solve._inputs import largest, ratio
 from convexsnn.solve._kkt import Program
-from convexsnn.solve._span import Array
 
 _VANISHED = 1e-2  # where an equation's terms are all 0, it is held against this share of their usual size
 _LEAST_SIZE = 1e-6  # of the largest of its kind. With _VANISHED and the default tol, this asks for 1e-14: rounding.

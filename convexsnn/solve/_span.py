@@ -1,13 +1,10 @@
 """The space that a set of columns spans, found so that heavy rows and nearly equal columns lose nothing."""
 
-from typing import Any, TypeAlias
-
 import numpy as np
 import scipy.linalg
 import torch
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+from convexsnn._arrays import Array
 
 # A unit column this near to the span of others depends on them. Rounding the data, and the factorisation
 # in float64, leave up to a tenth of this between columns that are meant to be dependent.

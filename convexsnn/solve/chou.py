@@ -11,6 +11,7 @@ from torch import Tensor
 from convexsnn import _checks
 from convexsnn.errors import InfeasibleError, RunawayError, SaturationWarning, SimulationError
 from convexsnn.kernels import backends
+from convexsnn.kernels.solver_types import ChouNetwork, ChouState
 from convexsnn.solve import _inputs
 
 _RULES = ("one_sided", "two_sided", "stochastic")  # in the order of the kernels' codes
@@ -39,24 +40,31 @@ def _simulate(
     rows: Tensor, charge: Tensor, threshold: float, rule: str, steps: int, recorded: int, backend: str
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """u, the signed counts, the spikes fired, and the raster of the first ``recorded`` steps."""
-    (items, n), kernels = charge.shape, backends.load(backend, charge.device, "solvers")
+    (items, n), kernels = charge.shape, backends.load(backend, charge.device)
     u, counts = charge.new_zeros(2, items, n)
     fired, raster = charge.new_zeros(items, dtype=torch.int64), charge.new_zeros(recorded, items, n, dtype=torch.int8)
     key = torch.randint(2**62, (items,)).to(charge.device) if rule == "stochastic" else fired.clone()
     t, rows, charge = 0, rows.contiguous(), charge.contiguous()
     while t < steps:  # in pieces, so that Ctrl-C is seen
         piece = min((recorded if t < recorded else steps) - t, max(1, int(5e8 / n**2)))
-        kernels.chou(
-            u, charge, rows, float(threshold), _RULES.index(rule), piece, key + t, counts, fired, raster[t : t + piece]
-        )
+        net = ChouNetwork(charge, rows, key + t, float(threshold), _RULES.index(rule))
+        kernels.chou(ChouState(u, counts, fired, raster[t : t + piece]), net, piece)
         t += piece
     return u, counts, fired, raster
 
 
 def chou_network(
-    C: Any, current: Any, *, steps: int, dt: float = 1.0, threshold: float = 1.0, strength: float = 1.0,
-    rule: str = "one_sided", record: bool = False, backend: str = "auto",
-) -> ChouRun:  # fmt: skip
+    C: Any,
+    current: Any,
+    *,
+    steps: int,
+    dt: float = 1.0,
+    threshold: float = 1.0,
+    strength: float = 1.0,
+    rule: str = "one_sided",
+    record: bool = False,
+    backend: str = "auto",
+) -> ChouRun:
     """Run ``u ← u - strength · Cs + current · dt`` from u = 0, for any C ``(n, n)`` and current I ``(*, n)``.
 
     A neuron fires at most once a step, so no entry of x can pass ``strength / dt``.

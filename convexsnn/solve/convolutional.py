@@ -10,14 +10,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from convexsnn import _checks
+from convexsnn._arrays import Array, on_host
 from convexsnn.kernels import backends
-from convexsnn.kernels.exact import on_host
+from convexsnn.kernels.solver_types import SitesNetwork, SitesState
 from convexsnn.solve import _inputs
 from convexsnn.solve._dense import rate_product
 from convexsnn.solve._driver import solve
 from convexsnn.solve._inputs import Options, nonzero, ratio
 from convexsnn.solve._rates import Firing, logged
-from convexsnn.solve._span import Array
 from convexsnn.solve.solution import Solution
 from convexsnn.solve.sparse import _Lasso
 
@@ -96,9 +96,8 @@ class _Filters:
         rest, fired = by_site(rest), margin.new_zeros(items, dtype=torch.int64)
         counts, log = torch.zeros_like(rest), self.atoms.new_zeros(items, room, 2)
         bordered = functional.pad(by_site(margin), (0, 0, reach_x, reach_x, reach_y, reach_y)).contiguous()
-        backends.load(backend, margin.device, "solvers").local(
-            bordered, rest, table, _DECAY, _SETTLE, _STEPS, budget, counts, fired, log
-        )
+        net = SitesNetwork(rest, table, _DECAY, _SETTLE, budget)
+        backends.load(backend, margin.device).sites(SitesState(bordered, counts, fired, log), net, _STEPS)
         rates = counts.unflatten(3, (sides, atoms)).permute(0, 3, 1, 2, 4).flatten(2) / (
             (1 - _DECAY) * (_STEPS - _SETTLE)
         )
@@ -108,10 +107,19 @@ class _Filters:
 
 
 def conv_lasso(
-    filters: Any, image: Any, l1: float, stride: int = 1, positive: bool = False, *,
-    tol: float | None = None, raw_tol: float = 1e-2, max_steps: int | None = None, polish: bool = True,
-    record: bool = False, backend: str = "auto",
-) -> Solution:  # fmt: skip
+    filters: Any,
+    image: Any,
+    l1: float,
+    stride: int = 1,
+    positive: bool = False,
+    *,
+    tol: float | None = None,
+    raw_tol: float = 1e-2,
+    max_steps: int | None = None,
+    polish: bool = True,
+    record: bool = False,
+    backend: str = "auto",
+) -> Solution:
     """Minimise ``½‖conv_transpose2d(x, filters, stride=stride) - image‖² + l1‖x‖₁``.
 
     Args:

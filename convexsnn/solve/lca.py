@@ -12,7 +12,9 @@ from torch import Tensor
 from convexsnn import _checks
 from convexsnn.errors import RunawayError
 from convexsnn.kernels import backends
+from convexsnn.kernels.solver_types import LCANetwork, LCAState
 from convexsnn.solve import _inputs
+from convexsnn.solve._pieces import pieces
 
 
 class LCARun(NamedTuple):
@@ -52,10 +54,20 @@ class _Circuit:
 
 
 def spiking_lca(
-    A: Any, b: Any, l1: float, l2: float = 0.0, positive: bool = False, *, dt: float = 0.02, duration: float = 100.0,
-    start: float | None = None, kernel_time: float | None = None, gain: float = 1.0, record: bool = False,
+    A: Any,
+    b: Any,
+    l1: float,
+    l2: float = 0.0,
+    positive: bool = False,
+    *,
+    dt: float = 0.02,
+    duration: float = 100.0,
+    start: float | None = None,
+    kernel_time: float | None = None,
+    gain: float = 1.0,
+    record: bool = False,
     backend: str = "auto",
-) -> LCARun:  # fmt: skip
+) -> LCARun:
     """Run ``dμ/dt = b - μ - w·spikes`` and ``dv/dt = μ - l1``, firing at ``v ≥ 1 + 2 l2``, for ``lasso``'s problem.
 
     Args:
@@ -71,18 +83,17 @@ def spiking_lca(
     _checks.choice("backend", backend, backends.NAMES)
     if (first := round(start / dt)) >= net.steps:
         raise ValueError(f"start ({start}) must be before duration ({duration})")
-    kernels, fade = backends.load(backend, net.drive.device, "solvers"), math.exp(-dt / kernel_time)
-    state, raster = net.drive.new_zeros(5, *net.drive.shape), net.drive.new_zeros(net.steps * record, *net.drive.shape)
-    state[0] = drive = gain * net.drive
-    t = 0
-    while t < net.steps:  # in pieces, so that Ctrl-C is seen
-        piece = min((first if t < first else net.steps) - t, max(1, int(1e9 / len(net.weights) ** 2)))
-        constants = (net.weights, gain * net.bias, net.threshold, float(dt), fade, t >= first, piece)
-        kernels.lca(state, drive, *constants, raster[t : t + piece])
-        t += piece
+    kernels, fade = backends.load(backend, net.drive.device), math.exp(-dt / kernel_time)
+    raster = net.drive.new_zeros(net.steps * record, *net.drive.shape)
+    potential, trace, counts, charge = net.drive.new_zeros(4, *net.drive.shape)
+    state = LCAState(gain * net.drive, potential, trace, counts, charge, raster)
+    circuit = LCANetwork(gain * net.drive, net.weights, gain * net.bias, net.threshold, float(dt), fade, counted=False)
+    for t, length in pieces(net.steps, first, neurons=len(net.weights)):
+        kernels.lca(state._replace(raster=raster[t : t + length]), circuit._replace(counted=t >= first), length)
     counted = gain * (net.steps - first)
-    readouts = (state[3] / (counted * dt), net.activation(state[4] / counted), state[2] * (1 - fade) / (gain * dt))
-    rate, current, kernel = map(net.coefficients, readouts)
+    rate = net.coefficients(counts / (counted * dt))
+    current = net.coefficients(net.activation(charge / counted))
+    kernel = net.coefficients(trace * (1 - fade) / (gain * dt))
     return LCARun(rate, current, kernel, raster.reshape(net.steps, *net.batch, len(net.weights)) if record else None)
 
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from convexsnn import _checks
-from convexsnn.kernels.exact import on_host
+from convexsnn._arrays import Array, on_host
 from convexsnn.solve import _inputs
 from convexsnn.solve._driver import Fired, Point, Problem, solve
 from convexsnn.solve._fit import gradient_scale, unexplained_share
 from convexsnn.solve._inputs import Options, largest, nonzero, ratio
-from convexsnn.solve._span import Array, Span
+from convexsnn.solve._span import Span
 from convexsnn.solve.chou import _simulate
 from convexsnn.solve.solution import Solution
 
@@ -94,10 +94,17 @@ class _LeastSquares(Problem):
 
 
 def lstsq(
-    A: Any, b: Any, rule: str = "threshold", *,
-    tol: float | None = None, raw_tol: float = 1e-2, max_steps: int | None = None, polish: bool = True,
-    record: bool = False, backend: str = "auto",
-) -> Solution:  # fmt: skip
+    A: Any,
+    b: Any,
+    rule: str = "threshold",
+    *,
+    tol: float | None = None,
+    raw_tol: float = 1e-2,
+    max_steps: int | None = None,
+    polish: bool = True,
+    record: bool = False,
+    backend: str = "auto",
+) -> Solution:
     """Minimise ``½‖Ax - b‖²`` with the "threshold" or the "stochastic" spike rule.
 
     Every neuron takes part, so polishing gives the shortest solution outright, and ``raw`` is the spikes'

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from convexsnn.kernels.exact import on_host
+from convexsnn._arrays import on_host
 from convexsnn.solve import _faces, _inputs
 from convexsnn.solve._dense import DenseWiring
 from convexsnn.solve._driver import Point, solve
@@ -107,10 +107,16 @@ class _Pursuit(RateProblem):
 
 
 def basis_pursuit(
-    A: Any, b: Any, *,
-    tol: float | None = None, raw_tol: float = 1e-2, max_steps: int | None = None, polish: bool = True,
-    record: bool = False, backend: str = "auto",
-) -> Solution:  # fmt: skip
+    A: Any,
+    b: Any,
+    *,
+    tol: float | None = None,
+    raw_tol: float = 1e-2,
+    max_steps: int | None = None,
+    polish: bool = True,
+    record: bool = False,
+    backend: str = "auto",
+) -> Solution:
     """Minimise ``‖x‖₁`` subject to ``Ax = b``. A is ``(m, n)``, b ``(*, m)``.
 
     ``residual`` is the larger of the relative miss of b and the relative duality gap. ``dual`` has OSQP's

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from convexsnn import _checks
-from convexsnn.kernels.exact import on_host
+from convexsnn._arrays import on_host
 from convexsnn.solve import _faces, _inputs, _second_look
 from convexsnn.solve._dense import DenseWiring
 from convexsnn.solve._driver import Point, solve
@@ -176,10 +176,20 @@ def _solve(name: str, P: Any, q: Any, A: Any, lower: Any, upper: Any, warm_start
 
 
 def qp(
-    P: Any, q: Any, A: Any = None, lower: Any = None, upper: Any = None, *, warm_start: Any = None,
-    tol: float | None = None, raw_tol: float = 1e-2, max_steps: int | None = None, polish: bool = True,
-    record: bool = False, backend: str = "auto",
-) -> Solution:  # fmt: skip
+    P: Any,
+    q: Any,
+    A: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    warm_start: Any = None,
+    tol: float | None = None,
+    raw_tol: float = 1e-2,
+    max_steps: int | None = None,
+    polish: bool = True,
+    record: bool = False,
+    backend: str = "auto",
+) -> Solution:
     """Minimise ``½xᵀPx + qᵀx`` subject to ``lower ≤ Ax ≤ upper``.
 
     Args:
@@ -199,9 +209,18 @@ def qp(
 
 
 def lp(
-    c: Any, A: Any = None, lower: Any = None, upper: Any = None, *, warm_start: Any = None,
-    tol: float | None = None, raw_tol: float = 1e-2, max_steps: int | None = None, polish: bool = True,
-    record: bool = False, backend: str = "auto",
-) -> Solution:  # fmt: skip
+    c: Any,
+    A: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    warm_start: Any = None,
+    tol: float | None = None,
+    raw_tol: float = 1e-2,
+    max_steps: int | None = None,
+    polish: bool = True,
+    record: bool = False,
+    backend: str = "auto",
+) -> Solution:
     """Minimise ``cᵀx`` subject to ``lower ≤ Ax ≤ upper``. See ``qp``."""
     return _solve("c", None, c, A, lower, upper, warm_start, Options(tol, raw_tol, max_steps, polish, record, backend))

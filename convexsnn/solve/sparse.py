@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from convexsnn.kernels.exact import on_host
+from convexsnn._arrays import on_host
 from convexsnn.solve import _faces, _inputs
 from convexsnn.solve._dense import DenseWiring, rate_product
 from convexsnn.solve._driver import Point, solve
@@ -155,10 +155,19 @@ class _Lasso(RateProblem):
 
 
 def lasso(
-    A: Any, b: Any, l1: float, l2: float = 0.0, positive: bool = False, *,
-    tol: float | None = None, raw_tol: float = 1e-2, max_steps: int | None = None, polish: bool = True,
-    record: bool = False, backend: str = "auto",
-) -> Solution:  # fmt: skip
+    A: Any,
+    b: Any,
+    l1: float,
+    l2: float = 0.0,
+    positive: bool = False,
+    *,
+    tol: float | None = None,
+    raw_tol: float = 1e-2,
+    max_steps: int | None = None,
+    polish: bool = True,
+    record: bool = False,
+    backend: str = "auto",
+) -> Solution:
     """Minimise ``½‖Ax - b‖² + l1‖x‖₁ + l2‖x‖²``, over x ≥ 0 if ``positive``. A is ``(m, n)``, b ``(*, m)``.
 
     ``residual`` is the duality gap over the objective, and ``dual`` is ``Ax - b``, shrunk to be feasible.
@@ -171,10 +180,16 @@ def lasso(
 
 
 def nnls(
-    A: Any, b: Any, *,
-    tol: float | None = None, raw_tol: float = 1e-2, max_steps: int | None = None, polish: bool = True,
-    record: bool = False, backend: str = "auto",
-) -> Solution:  # fmt: skip
+    A: Any,
+    b: Any,
+    *,
+    tol: float | None = None,
+    raw_tol: float = 1e-2,
+    max_steps: int | None = None,
+    polish: bool = True,
+    record: bool = False,
+    backend: str = "auto",
+) -> Solution:
     """Minimise ``½‖Ax - b‖²`` over x ≥ 0.
 
     ``residual`` is the projected gradient over that at 0. Once that meets ``tol``, it is also no less than the

@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 from tqdm import tqdm
 
 from convexsnn import _files
-from convexsnn.plasticity._rule import sum_over_ranks
+from convexsnn._distributed import sum_over_ranks
 from convexsnn.training.configuration import CHECKPOINT, CHECKPOINT_VERSION
 from convexsnn.training.learner import Learner
 from convexsnn.training.tracking import Tracker

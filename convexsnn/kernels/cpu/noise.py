@@ -6,7 +6,8 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import uint32 as u32
 
-from convexsnn.kernels.cpu.simd import Array, inline
+from convexsnn._arrays import Array
+from convexsnn.kernels.cpu.simd import inline
 from convexsnn.kernels.reference.noise import POOL, STRIDE
 
 

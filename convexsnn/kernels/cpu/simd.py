@@ -5,7 +5,7 @@ import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numba
 import numpy as np
@@ -13,10 +13,9 @@ from llvmlite import ir
 from numba.core.registry import cpu_target
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 from torch import Tensor
 
-Array: TypeAlias = NDArray[Any]
+from convexsnn._arrays import Array
 
 LANES = 32  # rows padded to a multiple of this need no scalar remainder loop
 # The width of the target's vector registers. LLVM would split a wider vector badly, and spill it.
@@ -24,7 +23,8 @@ VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tup
 
 # NaN and infinity keep their meaning: silenced neurons have infinite thresholds.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+_FILES = sorted([*Path(__file__).parent.glob("*.py"), *Path(__file__).parents[1].glob("*.py")])  # with their types
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _FILES))
 
 
 @functools.cache
@@ -56,6 +56,17 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 def array(tensor: Tensor) -> Array:
     """A C-contiguous view if there is one, else a copy."""
     return np.ascontiguousarray(tensor.detach().numpy())
+
+
+def arrays(values: tuple[Any, ...]) -> Any:
+    """The same named tuple with an ``array`` for each tensor. A kernel's argument typed ``Any`` is one of these."""
+    parts = (array(v) if isinstance(v, Tensor) else arrays(v) if isinstance(v, tuple) else v for v in values)
+    return type(values)(*parts)
+
+
+def scratch_rows(like: Tensor, rows: int, length: int) -> Array:
+    """Zeroed rows, padded to a multiple of ``LANES``. Torch aligns them to cache lines, which NumPy does not."""
+    return like.new_zeros(rows, length + -length % LANES).numpy()
 
 
 def padded(tensor: Tensor, value: float = 0.0) -> Array:

@@ -2,27 +2,30 @@
 
 import math
 
-from convexsnn.kernels.cpu.simd import Array, exp_negative, inline, larger, like
+from convexsnn._arrays import Array
+from convexsnn.kernels.cpu.simd import exp_negative, inline, larger, like
+from convexsnn.kernels.surrogate_codes import ARC_TAN, FAST_SIGMOID, SIGMOID, TRIANGLE, SurrogateCode
 
 
 @inline
-def pull_back(kind: int, parameter: float, u: Array, grad: Array) -> None:
+def pull_back(surrogate: SurrogateCode, u: Array, grad: Array) -> None:
     """Turn the spikes' gradient ``grad`` into that of the margins ``u``, in place. Spoils ``u``."""
+    kind, parameter = surrogate
     a, zero, one = like(u[0], parameter), like(u[0], 0), like(u[0], 1)
-    if kind == 0:
+    if kind == FAST_SIGMOID:
         for i in range(len(u)):
             root = one + a * abs(u[i])
             grad[i] /= root * root
-    elif kind == 1:
+    elif kind == ARC_TAN:
         height, steepness = like(a, parameter / 2), like(a, math.pi / 2 * parameter)
         for i in range(len(u)):
             v = steepness * u[i]
             grad[i] *= height / (one + v * v)
-    elif kind == 2:
+    elif kind == SIGMOID:
         for i in range(len(u)):
             e = exp_negative(-a * abs(u[i]))
             grad[i] *= a * e / ((one + e) * (one + e))
-    elif kind == 3:
+    elif kind == TRIANGLE:
         height = one / a
         for i in range(len(u)):
             grad[i] *= larger(one - abs(u[i]) * height, zero) * height

@@ -1,22 +1,36 @@
 """The recurrent weights, as both forward kernels use them."""
 
+from typing import NamedTuple
+
+import numpy as np
 from torch import Tensor
 
-from convexsnn.kernels.cpu.simd import Array, array, inline, like, padded
+from convexsnn._arrays import Array
+from convexsnn.kernels.cpu.simd import array, inline, like, padded
 from convexsnn.kernels.types import Dynamics, Network
 
 
-def prepare(net: Network, dyn: Dynamics, matrix: Tensor | None = None) -> tuple[Array, Array, Array]:
-    """The recurrent matrix, Gᵀ and Dᵀ, with the rows of neurons padded."""
-    return padded(net.matrix(dyn.spike_cost) if matrix is None else matrix), padded(net.encoder.T), array(net.decoder.T)
+class Synapses(NamedTuple):
+    """Each axis of neurons that a loop runs along is padded."""
+
+    rows: Array  # the recurrent matrix; or for a large N one row, which ``row_of`` fills in O(NM)
+    encoder: Array  # Gᵀ
+    decoder: Array  # Dᵀ
+    cost: float
+
+    @staticmethod
+    def of(net: Network, dyn: Dynamics, matrix: Tensor | None = None) -> "Synapses":
+        rows = padded(net.matrix(dyn.spike_cost) if matrix is None else matrix)
+        return Synapses(rows, padded(net.encoder.T), array(net.decoder.T), float(dyn.spike_cost))
+
+    def for_one_thread(self) -> "Synapses":
+        return self if len(self.rows) else self._replace(rows=np.zeros((1, self.rows.shape[1]), self.rows.dtype))
 
 
 @inline
-def row_of(neuron: int, rows: Array, encoder: Array, decoder: Array, cost: float) -> int:
-    """The row that holds what a spike of ``neuron`` takes from each voltage.
-
-    ``rows`` is the whole matrix, or a single scratch row that this fills in O(NM).
-    """
+def row_of(neuron: int, synapses: Synapses) -> int:
+    """The row of ``rows`` that holds what a spike of ``neuron`` takes from each voltage."""
+    rows, encoder, decoder, cost = synapses
     if len(rows) == len(decoder):
         return neuron
     for i in range(rows.shape[1]):
@@ -28,9 +42,3 @@ def row_of(neuron: int, rows: Array, encoder: Array, decoder: Array, cost: float
                 rows[0, i] += encoder[k, i] * weight
     rows[0, neuron] += like(rows[0, 0], cost)
     return 0
-
-
-@inline
-def stalled(earlier: float, lowest: float, budget: int, window: int) -> bool:
-    """See ``burst_window``."""
-    return not (earlier - lowest) * budget > lowest * window

@@ -16,6 +16,6 @@ def _set_to_one(flag: Value) -> None:
 def launch_once(device: torch.device) -> None:
     """Raises whatever Triton raises."""
     flag = torch.zeros(1, dtype=torch.int32, device=device)
-    tiles.launch(_set_to_one, 1, flag)
+    tiles.launch(_set_to_one, 1, flag=flag)
     if not flag.item():
         raise RuntimeError("a kernel was launched, but did not run")

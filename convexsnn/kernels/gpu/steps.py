@@ -1,146 +1,285 @@
-"""Fused time stepping. See ``reference.convex.steps``."""
+"""``reference.steps``, fused over time, with one program an item."""
+
+from typing import NamedTuple
 
 import triton
 import triton.language as tl
-from torch import Tensor
 
-from convexsnn.kernels.buffers import run_steps
+from convexsnn.kernels.buffers import SpikeLog, run_steps
 from convexsnn.kernels.gpu import tiles
+from convexsnn.kernels.gpu.bursts import Limits, no_burst, one_more, status_of
 from convexsnn.kernels.gpu.noise import normal
-from convexsnn.kernels.gpu.tiles import Value, fetch, flush, highest, keep, recurrent_row, watch_burst, weights
+from convexsnn.kernels.gpu.synapses import Synapses, column_of, decode, encode, row_of
+from convexsnn.kernels.gpu.tiles import Tiling, Value, fetch, flush, highest, keep, neurons_of
 from convexsnn.kernels.reference.noise import pool
-from convexsnn.kernels.types import Dynamics, Input, Network, Record, State, Trace, burst_window
+from convexsnn.kernels.types import Record, StepsProblem, StepsResult, burst_window
+
+
+class _Rows(NamedTuple):
+    """What there is of each neuron: either pointers to an item's rows, or the tile of each that is in hand."""
+
+    constant: Value  # the part of the drive that does not come from x
+    threshold: Value
+    pull: Value  # G b
+    drive: Value
+    inhibition: Value
+    spikes: Value  # in this step
+    counts: Value
+
+
+class _Log(NamedTuple):
+    codes: Value
+    room: Value
+
+
+@triton.jit
+def _feed(drive: Value, weight: Value, x: Value, at: Value, N: Value, K: tl.constexpr) -> Value:
+    for feature in range(K):
+        drive += tl.load(weight + feature * N + at, at < N, 0) * tl.load(x + feature)
+    return drive
+
+
+@triton.jit
+def _fire_each_once(
+    margin: Value, reset: Value, slot: Value, log: _Log, fired: Value, t: Value, at: Value, N: Value, R: tl.constexpr
+) -> tuple[Value, Value, Value]:
+    """Put a tile's spikes in a slot of the ring. Returns them, the new total, and whether any is still above."""
+    fires = (margin > 0) & (at < N)
+    spikes = fires.to(margin.dtype)
+    tl.debug_barrier()  # every warp has read what was in the slot
+    tl.store(slot + at, spikes, at < N)
+    if R.events:
+        place = fired + tl.cumsum(fires.to(tl.int32), 0) - 1
+        tl.store(log.codes + place, t * N + at, fires & (place < log.room))
+    return spikes, fired + tl.sum(fires.to(tl.int32), 0), tl.max((fires & (margin > reset)).to(tl.int32), 0)
+
+
+@triton.jit
+def _inhibit(
+    held: _Rows,
+    rows: _Rows,
+    winner: Value,
+    column: Value,
+    margins: Value,
+    net: Synapses,
+    S: tl.constexpr,
+    R: tl.constexpr,
+    MATRIX: tl.constexpr,
+) -> tuple[Value, Value, Value, Value]:
+    """Apply one spike. Returns the inhibition and spikes in hand, and the largest margin with its neuron."""
+    z, s, top, neuron = held.inhibition, held.spikes, tl.full((), -float("inf"), column.dtype), winner
+    for tile in range(S.TILES):
+        at = neurons_of(tile, S)
+        live = at < net.N
+        z, drive = fetch(z, rows.inhibition + at, live, S), fetch(held.drive, rows.drive + at, live, S)
+        threshold = fetch(held.threshold, rows.threshold + at, live, S)
+        if R.margin:
+            tl.store(margins + at, drive - z - threshold, live)
+        z += row_of(winner, column, at, net, S, MATRIX)
+        s = fetch(s, rows.spikes + at, live, S) + (at == winner).to(s.dtype)
+        z, s = keep(z, rows.inhibition + at, live, S), keep(s, rows.spikes + at, live, S)
+        top, neuron = highest(drive - z - threshold, at, net.N, top, neuron)
+    return z, s, top, neuron
+
+
+@triton.jit
+def _record(
+    held: _Rows, rows: _Rows, counted: Value, raster: Value, voltage: Value, N: Value, S: tl.constexpr, R: tl.constexpr
+) -> Value:
+    """Returns the counts in hand."""
+    counts = held.counts
+    for tile in range(S.TILES):
+        at = neurons_of(tile, S)
+        s = fetch(held.spikes, rows.spikes + at, at < N, S)
+        counts = fetch(counts, rows.counts + at, at < N, S) + tl.where(counted, s, 0)
+        counts = keep(counts, rows.counts + at, at < N, S)
+        if R.spikes:
+            tl.store(raster + at, s, at < N)
+        if R.voltage:
+            drive = fetch(held.drive, rows.drive + at, at < N, S)
+            tl.store(voltage + at, drive - fetch(held.inhibition, rows.inhibition + at, at < N, S), at < N)
+    return counts
 
 
 @triton.jit
 def _steps(
-    bases: Value, x: Value, weight: Value, matrix: Value, encoder: Value, decoder: Value, thresholds: Value,
-    bias: Value, pulls: Value, owns: Value, constants: Value, scratch: Value, bounces: Value,
-    ys: Value, zs: Value, ring: Value, keys: Value,
-    mean: Value, counts: Value, readouts: Value, rasters: Value, voltages: Value, margins: Value,
-    log: Value, fired_by: Value, status: Value, saturated: Value,
-    T: Value, B: Value, N: Value, M: Value, start: Value, budget: Value, window: Value, room: Value, draws: Value,
-    K: tl.constexpr, DELAY: tl.constexpr, NOISY: tl.constexpr, MATRIX: tl.constexpr,
-    READOUT: tl.constexpr, SPIKES: tl.constexpr, VOLTAGE: tl.constexpr, EVENTS: tl.constexpr, MARGIN: tl.constexpr,
-    BLOCK: tl.constexpr, TILES: tl.constexpr, ROWS: tl.constexpr,
-) -> None:  # fmt: skip
-    real: tl.constexpr = zs.dtype.element_ty
-    item = tl.program_id(0).to(tl.int64)
-    bases, zs, counts, log = bases + item * N, zs + item * N, counts + item * N, log + item * room
-    drives, spiking = scratch + item * 2 * N, scratch + (item * 2 + 1) * N
-    decay, span = tl.load(constants).to(real), tl.load(constants + 1).to(real)
-    spread, cost = tl.load(constants + 2).to(real), tl.load(constants + 3).to(real)
-    lanes, k, never = tl.arange(0, BLOCK), tl.arange(0, ROWS), tl.full((), float("inf"), real)
-    z, base = tl.load(zs + lanes, lanes < N, 0), tl.load(bases + lanes, lanes < N, 0)
+    constants: Value,
+    x: Value,
+    weight: Value,
+    matrix: Value,
+    encoder: Value,
+    decoder: Value,
+    thresholds: Value,
+    bias: Value,
+    pulls: Value,
+    owns: Value,
+    draws: Value,
+    decay: Value,
+    span: Value,
+    spread: Value,
+    cost: Value,
+    drives: Value,
+    spiking: Value,
+    bounces: Value,
+    readout: Value,
+    inhibition: Value,
+    pending: Value,
+    noise_key: Value,
+    mean: Value,
+    counts: Value,
+    readouts: Value,
+    rasters: Value,
+    voltages: Value,
+    margins: Value,
+    codes: Value,
+    fired: Value,
+    status: Value,
+    saturated: Value,
+    T: Value,
+    B: Value,
+    N: Value,
+    M: Value,
+    start: Value,
+    budget: Value,
+    check_every: Value,
+    room: Value,
+    K: tl.constexpr,
+    DELAY: tl.constexpr,
+    NOISY: tl.constexpr,
+    MATRIX: tl.constexpr,
+    READOUT: tl.constexpr,
+    SPIKES: tl.constexpr,
+    VOLTAGE: tl.constexpr,
+    EVENTS: tl.constexpr,
+    MARGIN: tl.constexpr,
+    BLOCK: tl.constexpr,
+    TILES: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> None:
+    S: tl.constexpr = Tiling(BLOCK, TILES, ROWS)
+    R: tl.constexpr = Record(READOUT, SPIKES, VOLTAGE, EVENTS, MARGIN)
+    real: tl.constexpr = inhibition.dtype.element_ty
+    item, lanes, k = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK), tl.arange(0, ROWS)
+    own = item * N
+    rows = _Rows(constants + own, thresholds, pulls, drives + own, inhibition + own, spiking + own, counts + own)
+    net, limits = Synapses(matrix, encoder, decoder, tl.load(cost).to(real), N, M), Limits(budget, check_every)
+    decay, span, spread = tl.load(decay).to(real), tl.load(span).to(real), tl.load(spread).to(real)
+    log, key = _Log(codes + item * room, room), tl.load(noise_key + item)
+    z, constant = tl.load(rows.inhibition + lanes, lanes < N, 0), tl.load(rows.constant + lanes, lanes < N, 0)
     threshold, pull = tl.load(thresholds + lanes, lanes < N, 0), tl.load(pulls + lanes, lanes < N, 0)
     drive, s, count = tl.zeros_like(z), tl.zeros_like(z), tl.zeros_like(z)
-    y, b, total = tl.load(ys + item * M + k, k < M, 0), tl.load(bias + k, k < M, 0), tl.zeros((ROWS,), tl.float64)
-    key = tl.load(keys + item)
-    t, fired, behind, outcome = tl.zeros_like(key), tl.zeros_like(key), tl.zeros_like(key), tl.zeros_like(key)
+    y, b, total = tl.load(readout + item * M + k, k < M, 0), tl.load(bias + k, k < M, 0), tl.zeros((ROWS,), tl.float64)
+    t, spikes, behind, outcome = tl.zeros_like(key), tl.zeros_like(key), tl.zeros_like(key), tl.zeros_like(key)
 
     while (t < T) & (outcome == 0):
         here = t * B + item
         y = decay * y - span * b
-        top, neuron, late = -never, tl.zeros((), tl.int32), tl.zeros((), tl.int32)
+        top, neuron, late = tl.full((), -float("inf"), real), tl.zeros((), tl.int32), tl.zeros((), tl.int32)
         if DELAY:  # a ring of D s runs beside that of the spikes s
             slot = item * DELAY + t % DELAY
             arriving, leaving = tl.load(bounces + slot * M + k, k < M, 0), tl.zeros_like(y)
-        for tile in range(TILES):
-            at = tile * BLOCK + lanes
-            drive = fetch(base, bases + at, at < N, TILES)
-            for feature in range(K):
-                drive += tl.load(weight + feature * N + at, at < N, 0) * tl.load(x + here * K + feature)
-            drive = keep(drive, drives + at, at < N, TILES)
-            z = decay * fetch(z, zs + at, at < N, TILES) - span * fetch(pull, pulls + at, at < N, TILES)
+        for tile in range(TILES):  # leak, receive, and with a delay also fire
+            at = neurons_of(tile, S)
+            drive = _feed(fetch(constant, rows.constant + at, at < N, S), weight, x + here * K, at, N, K)
+            drive = keep(drive, rows.drive + at, at < N, S)
+            z = decay * fetch(z, rows.inhibition + at, at < N, S) - span * fetch(pull, pulls + at, at < N, S)
             if NOISY:
                 z -= spread * normal(draws, key + t, at).to(real)
             if DELAY:
-                own, queued = tl.load(owns + at, at < N, 0), tl.load(ring + slot * N + at, at < N, 0)
-                z += tl.sum(weights(encoder, at, N, M, ROWS) * arriving[:, None], 0) - own * queued
-            margin = drive - z - fetch(threshold, thresholds + at, at < N, TILES)
+                itself, queued = tl.load(owns + at, at < N, 0), tl.load(pending + slot * N + at, at < N, 0)
+                z += encode(arriving, at, net, S) - itself * queued
+            margin = drive - z - fetch(threshold, thresholds + at, at < N, S)
             if MARGIN:
                 tl.store(margins + here * N + at, margin, at < N)
-            s = tl.zeros_like(z)
             if DELAY:
-                fires = (margin > 0) & (at < N)
-                s = fires.to(real)
-                z += (own + cost) * s
-                late |= tl.max((fires & (margin > own + cost)).to(tl.int32), 0)
-                leaving += tl.sum(weights(decoder, at, N, M, ROWS) * s[None, :], 1)
-                tl.debug_barrier()
-                tl.store(ring + slot * N + at, s, at < N)
-                if EVENTS:
-                    place = fired + tl.cumsum(fires.to(tl.int32), 0) - 1
-                    tl.store(log + place, t * N + at, fires & (place < room))
-                fired += tl.sum(fires.to(tl.int32), 0)
+                reset = itself + net.cost
+                s, spikes, above = _fire_each_once(margin, reset, pending + slot * N, log, spikes, t, at, N, R)
+                z, late, leaving = z + reset * s, late | above, leaving + decode(s, at, net, S)
             else:
+                s = tl.zeros_like(z)
                 top, neuron = highest(margin, at, N, top, neuron)
-            z, s = keep(z, zs + at, at < N, TILES), keep(s, spiking + at, at < N, TILES)
+            z, s = keep(z, rows.inhibition + at, at < N, S), keep(s, rows.spikes + at, at < N, S)
 
         if DELAY:
             tl.store(bounces + slot * M + k, leaving, k < M)
             tl.debug_barrier()
-            y, behind, outcome = y + leaving, behind + late, (fired > budget).to(tl.int64)
+            y, behind, outcome = y + leaving, behind + late, status_of(spikes, False, limits)
         else:
-            burst, lowest, earlier = tl.zeros_like(key), never, never
+            burst = no_burst(real)
             while (top > 0) & (outcome == 0):
                 if EVENTS:
-                    tl.store(log + fired, t * N + neuron, fired < room)
-                burst, lowest, earlier, stuck = watch_burst(top, burst, lowest, earlier, budget, window)
-                fired += 1
-                outcome = tl.where(stuck, 2, fired > budget).to(tl.int64)
-                winner, column = neuron, tl.load(decoder + k * N + neuron, k < M, 0)
-                y, top = y + column, -never
-                for tile in range(TILES):
-                    at = tile * BLOCK + lanes
-                    z, drive = fetch(z, zs + at, at < N, TILES), fetch(drive, drives + at, at < N, TILES)
-                    threshold = fetch(threshold, thresholds + at, at < N, TILES)
-                    if MARGIN:
-                        tl.store(margins + here * N + at, drive - z - threshold, at < N)
-                    z += recurrent_row(winner, column, at, matrix, encoder, cost, N, M, ROWS, MATRIX)
-                    s = fetch(s, spiking + at, at < N, TILES) + (at == winner).to(real)
-                    z, s = keep(z, zs + at, at < N, TILES), keep(s, spiking + at, at < N, TILES)
-                    top, neuron = highest(drive - z - threshold, at, N, top, neuron)
+                    tl.store(log.codes + spikes, t * N + neuron, spikes < room)
+                spikes += 1
+                burst, stuck = one_more(burst, top, limits)
+                outcome, column = status_of(spikes, stuck, limits), column_of(neuron, net, S)
+                before = _Rows(constant, threshold, pull, drive, z, s, count)
+                z, s, top, neuron = _inhibit(before, rows, neuron, column, margins + here * N, net, S, R, MATRIX)
+                y += column
 
-        for tile in range(TILES):
-            at = tile * BLOCK + lanes
-            s = fetch(s, spiking + at, at < N, TILES)
-            count = fetch(count, counts + at, at < N, TILES) + tl.where(t >= start, s, 0)
-            count = keep(count, counts + at, at < N, TILES)
-            if SPIKES:
-                tl.store(rasters + here * N + at, s, at < N)
-            if VOLTAGE:
-                voltage = fetch(drive, drives + at, at < N, TILES) - fetch(z, zs + at, at < N, TILES)
-                tl.store(voltages + here * N + at, voltage, at < N)
+        held = _Rows(constant, threshold, pull, drive, z, s, count)
+        count = _record(held, rows, t >= start, rasters + here * N, voltages + here * N, N, S, R)
         total += tl.where(t >= start, y, 0)
         if READOUT:
             tl.store(readouts + here * M + k, y, k < M)
         t += 1
 
-    flush(z, zs + lanes, lanes < N, TILES)
-    flush(count, counts + lanes, lanes < N, TILES)
-    tl.store(ys + item * M + k, y, k < M)
+    flush(z, rows.inhibition + lanes, lanes < N, S)
+    flush(count, rows.counts + lanes, lanes < N, S)
+    tl.store(readout + item * M + k, y, k < M)
     tl.store(mean + item * M + k, (total / tl.maximum(t - start, 1)).to(real), k < M)
-    tl.store(fired_by + item, fired)
+    tl.store(fired + item, spikes)
     tl.store(status + item, outcome)
     tl.store(saturated + item, behind)
 
 
-def steps(inp: Input, net: Network, state: State, dyn: Dynamics, start: int, record: Record) -> Trace:
-    (T, B, K), (N, M) = inp.x.shape, net.encoder.shape
+def steps(problem: StepsProblem, record: Record) -> StepsResult:
+    inp, net, state, dyn, start = problem
+    (T, B, K), (N, M), (decay, span, spread) = inp.x.shape, net.encoder.shape, dyn.step_constants()
     matrix = net.matrix(dyn.spike_cost)
-    recorded = {name.upper(): wanted for name, wanted in record._asdict().items()}
 
-    def launch(trace: Trace, log: Tensor, fired: Tensor) -> None:
+    def launch(result: StepsResult, log: SpikeLog) -> None:
         tiles.launch(
-            _steps, B, inp.drive, inp.x, inp.weight.T, matrix, net.encoder.T, net.decoder, net.threshold,
-            net.bias, net.encoder @ net.bias, net.self_inhibition(),
-            tiles.scalars(matrix, *dyn.step_constants(), dyn.spike_cost),
-            matrix.new_empty(B, 2, N), state.pending @ net.decoder.T,
-            *trace.state, *trace[:6], log, fired, trace.status, trace.saturated,
-            T, B, N, M, start, int(dyn.max_spikes), burst_window(N), log.shape[1], pool(log.device),
-            K=K, DELAY=state.pending.shape[1], NOISY=dyn.noise > 0, MATRIX=len(matrix) > 0,
-            **recorded, **tiles.layout(N, M),
-        )  # fmt: skip
+            _steps,
+            B,
+            constants=inp.drive,
+            x=inp.x,
+            weight=inp.weight.T,
+            matrix=matrix,
+            encoder=net.encoder.T,
+            decoder=net.decoder,
+            thresholds=net.threshold,
+            bias=net.bias,
+            pulls=net.encoder @ net.bias,
+            owns=net.self_inhibition(),
+            draws=pool(matrix.device),
+            **tiles.scalars(matrix, decay=decay, span=span, spread=spread, cost=dyn.spike_cost),
+            drives=matrix.new_empty(B, N),
+            spiking=matrix.new_empty(B, N),
+            bounces=state.pending @ net.decoder.T,
+            **result.state._asdict(),
+            mean=result.mean,
+            counts=result.counts,
+            readouts=result.readout,
+            rasters=result.spikes,
+            voltages=result.voltage,
+            margins=result.margin,
+            **log._asdict(),
+            status=result.status,
+            saturated=result.saturated,
+            T=T,
+            B=B,
+            N=N,
+            M=M,
+            start=start,
+            budget=int(dyn.max_spikes),
+            check_every=burst_window(N),
+            room=log.codes.shape[1],
+            K=K,
+            DELAY=state.pending.shape[1],
+            NOISY=dyn.noise > 0,
+            MATRIX=len(matrix) > 0,
+            **{name.upper(): wanted for name, wanted in record._asdict().items()},
+            **tiles.layout(N, M),
+        )
 
-    return run_steps(launch, inp, state, record)
+    return run_steps(launch, problem, record)

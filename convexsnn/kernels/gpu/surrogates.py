@@ -1,33 +1,55 @@
 """The slopes of ``convexsnn.surrogates``, by kind."""
 
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
 
+from convexsnn.kernels import surrogate_codes
 from convexsnn.kernels.gpu.tiles import Value
 
+_FAST_SIGMOID = tl.constexpr(surrogate_codes.FAST_SIGMOID)
+_ARC_TAN = tl.constexpr(surrogate_codes.ARC_TAN)
+_SIGMOID = tl.constexpr(surrogate_codes.SIGMOID)
+_TRIANGLE = tl.constexpr(surrogate_codes.TRIANGLE)
+COMPETITIVE = tl.constexpr(surrogate_codes.COMPETITIVE)
+
+
+class Softmax(NamedTuple):
+    """The sums over all neurons that ``Competitive`` needs, relative to the highest margin."""
+
+    top: Value
+    total: Value
+    average: Value
+
 
 @triton.jit
-def compete(u: Value, grad: Value, a: Value, top: Value, total: Value, average: Value) -> Value:
-    """Fold a tile into the softmax of ``Competitive``. Start from (0, 1, 0), the "no spike" option."""
-    higher = tl.maximum(top, tl.max(u, 0))
-    rescale, e = tl.exp(a * (top - higher)), tl.exp(a * (u - higher))
-    return higher, total * rescale + tl.sum(e, 0), average * rescale + tl.sum(e * grad, 0)
+def no_spike(real: tl.constexpr) -> Softmax:
+    return Softmax(tl.zeros((), real), tl.full((), 1, real), tl.zeros((), real))
 
 
 @triton.jit
-def pull_back(u: Value, grad: Value, a: Value, top: Value, total: Value, average: Value, KIND: tl.constexpr) -> Value:
-    """The margins' gradient from the spikes'. Only ``Competitive`` uses the sums from ``compete``."""
-    if KIND == 0:
+def compete(u: Value, grad: Value, a: Value, sums: Softmax) -> Softmax:
+    """Fold in a tile. Start from ``no_spike``."""
+    top = tl.maximum(sums.top, tl.max(u, 0))
+    rescale, e = tl.exp(a * (sums.top - top)), tl.exp(a * (u - top))
+    return Softmax(top, sums.total * rescale + tl.sum(e, 0), sums.average * rescale + tl.sum(e * grad, 0))
+
+
+@triton.jit
+def pull_back(u: Value, grad: Value, a: Value, sums: Softmax, KIND: tl.constexpr) -> Value:
+    """The margins' gradient from the spikes'."""
+    if KIND == _FAST_SIGMOID:
         root = 1 + a * tl.abs(u)
         result = grad / (root * root)
-    elif KIND == 1:
+    elif KIND == _ARC_TAN:
         v = tl.full((), 1.5707963267948966, u.dtype) * a * u
         result = grad * (a / 2) / (1 + v * v)
-    elif KIND == 2:
+    elif KIND == _SIGMOID:
         e = tl.exp(-a * tl.abs(u))
         result = grad * a * e / ((1 + e) * (1 + e))
-    elif KIND == 3:
+    elif KIND == _TRIANGLE:
         result = grad * tl.maximum(1 - tl.abs(u) / a, 0) / a
     else:
-        result = tl.exp(a * (u - top)) / total * (grad - average / total)
+        result = tl.exp(a * (u - sums.top)) / sums.total * (grad - sums.average / sums.total)
     return result

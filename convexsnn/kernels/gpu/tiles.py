@@ -2,10 +2,12 @@
 
 A kernel loops over tiles of neurons. When one tile holds them all, ``fetch`` and ``keep`` compile to
 nothing and the state stays in registers for the whole run; otherwise they go through global memory.
+
+A kernel's own arguments are flat and are given by name. It groups them into named tuples for its helpers.
 """
 
 import contextlib
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 import triton
@@ -32,34 +34,48 @@ def product_layout(neurons: int, rows: int) -> dict[str, int]:
     return {**sizes, "CHUNKS": triton.cdiv(rows, sizes["ROWS"])}
 
 
-def launch(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
+class Tiling(NamedTuple):
+    """The compile-time sizes, as a kernel hands them to its helpers."""
+
+    BLOCK: int  # neurons in a tile
+    TILES: int
+    ROWS: int  # of a tile of weights
+
+
+def launch(kernel: Any, programs: int, **arguments: Any) -> None:
     """One program an item. Inputs are made contiguous; outputs must already be."""
-    device = next(value.device for value in args if isinstance(value, Tensor))
-    args = tuple(_pointer(value) if isinstance(value, Tensor) else value for value in args)
+    device = next(value.device for value in arguments.values() if isinstance(value, Tensor))
+    arguments = {name: _pointer(value) if isinstance(value, Tensor) else value for name, value in arguments.items()}
     if programs:
         with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            kernel[(programs,)](*args, **constants)
+            kernel[(programs,)](**arguments)
 
 
 def _pointer(value: Tensor) -> Tensor:
     return value.detach().contiguous() if value.numel() else value.new_empty(1)
 
 
-def scalars(like: Tensor, *values: float) -> Tensor:
-    """Triton would round Python floats to float32."""
-    return torch.tensor(values, dtype=torch.float64).to(like.device, non_blocking=True)
+def scalars(like: Tensor, **values: float) -> dict[str, Tensor]:
+    """A float64 for the kernel to load for each name, from one copy. Triton would round Python floats to float32."""
+    together = torch.tensor(list(values.values()), dtype=torch.float64).to(like.device, non_blocking=True)
+    return dict(zip(values, together.split(1), strict=True))
 
 
 @triton.jit
-def fetch(held: Value, pointers: Value, mask: Value, TILES: tl.constexpr) -> Value:
-    if TILES > 1:
+def neurons_of(tile: Value, S: tl.constexpr) -> Value:
+    return tile * S.BLOCK + tl.arange(0, S.BLOCK)
+
+
+@triton.jit
+def fetch(held: Value, pointers: Value, mask: Value, S: tl.constexpr) -> Value:
+    if S.TILES > 1:
         held = tl.load(pointers, mask, 0)
     return held
 
 
 @triton.jit
-def keep(value: Value, pointers: Value, mask: Value, TILES: tl.constexpr) -> Value:
-    if TILES > 1:
+def keep(value: Value, pointers: Value, mask: Value, S: tl.constexpr) -> Value:
+    if S.TILES > 1:
         # In a tile narrower than its warps, several warps hold each element. All must fetch it before one stores.
         tl.debug_barrier()
         tl.store(pointers, value, mask)
@@ -68,39 +84,26 @@ def keep(value: Value, pointers: Value, mask: Value, TILES: tl.constexpr) -> Val
 
 
 @triton.jit
-def flush(held: Value, pointers: Value, mask: Value, TILES: tl.constexpr) -> None:
+def flush(held: Value, pointers: Value, mask: Value, S: tl.constexpr) -> None:
     """Write out, at the end, what ``keep`` has left in registers."""
-    if TILES == 1:
+    if S.TILES == 1:
         tl.debug_barrier()  # a slow warp may not yet have loaded the starting value from the same place
         tl.store(pointers, held, mask)
 
 
 @triton.jit
-def weights(matrix: Value, at: Value, N: Value, M: Value, ROWS: tl.constexpr) -> Value:
+def weights(matrix: Value, at: Value, N: Value, M: Value, S: tl.constexpr) -> Value:
     """Columns ``at`` of an (M, N) matrix."""
-    k = tl.arange(0, ROWS)[:, None]
+    k = tl.arange(0, S.ROWS)[:, None]
     return tl.load(matrix + k * N + at[None, :], (k < M) & (at[None, :] < N), 0)
 
 
 @triton.jit
-def recurrent_row(
-    neuron: Value, bounce: Value, at: Value, matrix: Value, encoder: Value, cost: Value, N: Value, M: Value,
-    ROWS: tl.constexpr, MATRIX: tl.constexpr,
-) -> Value:  # fmt: skip
-    """What a spike of ``neuron``, whose decoder column is ``bounce``, takes from the voltages ``at``."""
-    if MATRIX:
-        row = tl.load(matrix + neuron * N + at, at < N, 0)
-    else:
-        row = tl.sum(weights(encoder, at, N, M, ROWS) * bounce[:, None], 0) + tl.where(at == neuron, cost, 0)
-    return row
-
-
-@triton.jit
-def times_matrix(vector: Value, matrix: Value, at: Value, N: Value, ROWS: tl.constexpr, CHUNKS: tl.constexpr) -> Value:
+def times_matrix(vector: Value, matrix: Value, at: Value, N: Value, S: tl.constexpr, CHUNKS: tl.constexpr) -> Value:
     """Columns ``at`` of ``vector @ matrix``. Rows whose entry is zero, the silent neurons, are not loaded."""
     total = tl.zeros(at.shape, matrix.dtype.element_ty)
     for chunk in range(CHUNKS):
-        k = chunk * ROWS + tl.arange(0, ROWS)
+        k = chunk * S.ROWS + tl.arange(0, S.ROWS)
         factor = tl.load(vector + k, k < N, 0)[:, None]
         rows = tl.load(matrix + k[:, None].to(tl.int64) * N + at[None, :], (factor != 0) & (at[None, :] < N), 0)
         total += tl.sum(factor * rows, 0)
@@ -112,12 +115,3 @@ def highest(values: Value, at: Value, N: Value, top: Value, where: Value) -> Val
     """Fold a tile into the running maximum and its first index."""
     value, index = tl.max(tl.where(at < N, values, -float("inf")), 0, return_indices=True)
     return tl.maximum(value, top), tl.where(value > top, tl.min(at, 0) + index, where)
-
-
-@triton.jit
-def watch_burst(top: Value, burst: Value, lowest: Value, earlier: Value, budget: Value, window: Value) -> Value:
-    """Count one more spike at this instant. See ``burst_window``."""
-    burst, lowest = burst + 1, tl.minimum(lowest, top)
-    due = burst % window == 0
-    stuck = due & ~((earlier - lowest) * budget > lowest * window)
-    return burst, lowest, tl.where(due, lowest, earlier), stuck

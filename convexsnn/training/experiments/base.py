@@ -9,9 +9,9 @@ from omegaconf import DictConfig
 from torch import Tensor, nn
 
 from convexsnn import _checks
+from convexsnn._distributed import sum_over_ranks
 from convexsnn.layers import ConvexSNN
 from convexsnn.plasticity import BoundaryRule
-from convexsnn.plasticity._rule import sum_over_ranks
 
 Metrics = dict[str, float]
 Figures = dict[str, Figure]  # by their name in wandb; the last part names the file
@@ -138,7 +138,7 @@ class ConvexExperiment(Experiment):
     def loss(self, x: Tensor, target: Tensor, rule: BoundaryRule | None) -> Tensor:
         if rule is not None:
             return nn.functional.mse_loss(rule.observe(x, target), target)
-        y, rates = self.layer._trial(x)
+        y, rates = self.layer.trial(x)
         # A neuron that never fires gets no gradient, so a term with no value of its own lowers its threshold.
         push = (self.layer.threshold * (sum_over_ranks(rates.detach().sum(0)) == 0)).sum()
         return nn.functional.mse_loss(y, target) + self.cfg.rule.revive * (push - push.detach())

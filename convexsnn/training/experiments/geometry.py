@@ -71,9 +71,13 @@ class _Geometry(Experiment):
             return None
         rule = self.cfg.rule
         return STDP(
-            self._hidden("stdp"), lambda step: rule.stdp_lr * factor(step), weights="recurrent",
-            tau_pre=rule.tau, tau_post=rule.tau, bounds=(-rule.bound, rule.bound),
-        )  # fmt: skip
+            self._hidden("stdp"),
+            lambda step: rule.stdp_lr * factor(step),
+            weights="recurrent",
+            tau_pre=rule.tau,
+            tau_post=rule.tau,
+            bounds=(-rule.bound, rule.bound),
+        )
 
     def loss(self, x: Tensor, target: Tensor, rule: STDP | None) -> Tensor:
         if rule is not None:

@@ -30,7 +30,7 @@ class Paraboloid(ConvexExperiment):
         self.x_validation, self.x_test = (8 * torch.rand(12_000, 2) - 4).split([2_000, 10_000])
 
     def validate(self) -> Metrics:
-        y, rates = self.layer._trial(self.x_validation)
+        y, rates = self.layer.trial(self.x_validation)
         return {"fit/rmse": rmse(y, _target(self.x_validation)), **self.activity(rates)}
 
     def progress_figures(self) -> Figures:
@@ -51,7 +51,7 @@ class Paraboloid(ConvexExperiment):
         return {"geometry/fit": figure, "activity/neuron_use": use}
 
     def test(self) -> tuple[Metrics, Figures]:
-        (y, rates), target = self.layer._trial(self.x_test), _target(self.x_test)
+        (y, rates), target = self.layer.trial(self.x_test), _target(self.x_test)
         metrics = {
             "test/rmse": rmse(y, target),
             "test/optimum_rmse": rmse(self.layer.optimum(self.x_test), target),

@@ -33,11 +33,11 @@ class PixelClassifier(ConvexExperiment):
         F = cfg.model.tuning * torch.randn(N, 3).sign() if cfg.model.tuning else normalize(torch.randn(N, 3), dim=1)
         G = normalize(torch.rand(N, 7) ** cfg.model.encoder_power, dim=1)
         self.model = self.layer = ConvexSNN.from_weights(F, G, torch.ones(N), **self.layer_options())
-        self._under_test()._check_options()
+        self._under_test().simulate(torch.zeros(0, 1, 3))  # checks the test's options before any training
         self.x, self.target = _PATTERNS, 3 + 3 * torch.eye(8)[:, 1:]
 
     def validate(self) -> Metrics:
-        y, rates = self.layer._trial(self.x)
+        y, rates = self.layer.trial(self.x)
         right = y[1:].argmax(1) == self.target[1:].argmax(1)
         return {"fit/rmse": rmse(y, self.target), "fit/accuracy": float(right.float().mean()), **self.activity(rates)}
 

@@ -102,7 +102,7 @@ class TableFit(ConvexExperiment):
             cfg.trainer.patience = cfg.trainer.patience or max(cfg.trainer.max_epochs // 2, 2)
 
     def validate(self) -> Metrics:
-        y, rates = self.layer._trial(self.x_validation)
+        y, rates = self.layer.trial(self.x_validation)
         return {"fit/rmse": self.unit * rmse(y, self.target_validation), **self.activity(rates)}
 
     def export(self) -> nn.Module:

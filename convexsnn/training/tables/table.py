@@ -13,9 +13,13 @@ from convexsnn.training.tables.sources import Cells, read_cells
 
 
 def read_table(
-    path: str, wanted: Sequence[str], *,
-    encoding: str | None = None, decimal: str | None = None, sheet: str | None = None,
-) -> "Table":  # fmt: skip
+    path: str,
+    wanted: Sequence[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> "Table":
     """Read a CSV, TSV, Excel or ``.npz`` file. Its header is the row that holds the names ``wanted``."""
     if decimal not in (None, "point", "comma"):
         raise ValueError(f"decimal must be point or comma, got {decimal!r}")

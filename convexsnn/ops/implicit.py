@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from convexsnn import _checks
-from convexsnn.kernels import exact, transforms
 from convexsnn.kernels.types import Network
+from convexsnn.ops import exact, transforms
 
 # A neuron that fires rarely may only graze its boundary, so its constraint gives way by this share of
 # a jump for each e-fold change in its rate. That also keeps the system regular for any active set.
@@ -36,21 +36,17 @@ class Gradients(NamedTuple):
     bias: Tensor
 
 
-def _require_aligned(encoder: Tensor, decoder: Tensor) -> None:
+def _checked_jumps(encoder: Tensor, decoder: Tensor) -> Tensor:
     if not exact.is_aligned(encoder, decoder):
         raise ValueError(
             "gradient='implicit' needs a decoder whose columns are positive multiples of the encoder's rows; "
             "use gradient='surrogate' with this decoder"
         )
-
-
-@torch.library.custom_op("convexsnn::aligned_jumps", mutates_args=())
-def _aligned_jumps(encoder: Tensor, decoder: Tensor) -> Tensor:
-    """An op, since ``vmap`` allows no check of values outside one."""
-    _require_aligned(encoder, decoder)
     return exact.neuron_jumps(encoder, decoder)
 
 
+# As an op too, since vmap allows no check of values outside one.
+_aligned_jumps = torch.library.custom_op("convexsnn::aligned_jumps", _checked_jumps, mutates_args=())
 _aligned_jumps.register_fake(lambda encoder, decoder: encoder.new_empty(encoder.shape[0]))
 transforms.register_vmap(_aligned_jumps)
 
@@ -69,33 +65,15 @@ def _solve(rows: Tensor, stiffness: Tensor, curvature: float, force: Tensor, off
     return p[..., 0].to(force.dtype), (stiffness * (offset + (rows @ p)[..., 0])).to(force.dtype)
 
 
-@torch.library.custom_op("convexsnn::kkt_adjoint", mutates_args=())
-def _adjoint_of_active(
-    grad_mean: Tensor,
-    grad_rates: Tensor,
-    rates: Tensor,
-    encoder: Tensor,
-    decoder: Tensor,
-    curvature: float,
-    softness: float,
-) -> tuple[Tensor, Tensor]:
-    """``_solve`` for dL/dy and dL/dν, on no more neurons than fired for any one item."""
-    _require_aligned(encoder, decoder)
+def _solve_on_active(trial: Outcome, jumps: Tensor, force: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+    """``_solve`` on no more neurons than fired for any one item."""
+    rates = trial.rates
     most = int((rates > 0).sum(1).max()) if len(rates) else 0
     active, index = rates.topk(most, dim=1, sorted=False)
-    rows = encoder.to(_checks.widest_dtype(rates.device))[index]
-    jumps = exact.neuron_jumps(encoder, decoder)[index]
-    stiffness = _stiffness(active, rows, jumps, softness)
-    p, w = _solve(rows, stiffness, curvature, grad_mean, grad_rates.gather(1, index) / jumps)
-    return p.contiguous(), rates.new_zeros(rates.shape).scatter_(1, index, w)
-
-
-@_adjoint_of_active.register_fake
-def _(grad_mean: Tensor, grad_rates: Tensor, *_: object) -> tuple[Tensor, Tensor]:
-    return grad_mean.new_empty(grad_mean.shape), grad_rates.new_empty(grad_rates.shape)
-
-
-transforms.register_vmap(_adjoint_of_active)
+    rows = trial.encoder.to(_checks.widest_dtype(rates.device))[index]
+    stiffness = _stiffness(active, rows, jumps[index], trial.softness)
+    p, w = _solve(rows, stiffness, trial.curvature, force, offset.gather(1, index))
+    return p, rates.new_zeros(rates.shape).scatter_(1, index, w)
 
 
 def _solve_on_all(trial: Outcome, jumps: Tensor, force: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,15 +82,13 @@ def _solve_on_all(trial: Outcome, jumps: Tensor, force: Tensor, offset: Tensor) 
     return _solve(rows, _stiffness(trial.rates, rows, jumps, trial.softness), trial.curvature, force, offset)
 
 
-def pull_back(trial: Outcome, grad_mean: Tensor, grad_rates: Tensor) -> Gradients:
-    if transforms.differentiating():
+def pull_back(trial: Outcome, grad_mean: Tensor, grad_rates: Tensor, traceable: bool) -> Gradients:
+    """The gradients of the drive and the network. ``traceable`` is for a call outside an op."""
+    if traceable:
         jumps = _aligned_jumps(trial.encoder.detach(), trial.decoder.detach())
-        p, w = _solve_on_all(trial, jumps, grad_mean, grad_rates / jumps)
     else:
-        jumps = exact.neuron_jumps(trial.encoder, trial.decoder)
-        p, w = _adjoint_of_active(
-            grad_mean, grad_rates, trial.rates, trial.encoder, trial.decoder, trial.curvature, trial.softness
-        )
+        jumps = _checked_jumps(trial.encoder, trial.decoder)
+    p, w = (_solve_on_all if traceable else _solve_on_active)(trial, jumps, grad_mean, grad_rates / jumps)
     multipliers = trial.rates * jumps
     return Gradients(drive=w, encoder=multipliers.T @ p - w.T @ trial.mean, threshold=-w.sum(0), bias=-p.sum(0))
 

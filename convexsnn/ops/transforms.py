@@ -60,7 +60,8 @@ def _mapped(op: Any, items: Items | None, info: Any, axes: Sequence[Any], *args:
         return (stacked[0], 0) if len(stacked) == 1 else (stacked, (0,) * len(stacked))
     merged = list(args)
     for place, item_axis in item_axes.items():
-        merged[place] = _folded(args[place], axes[place], item_axis, size)
+        if args[place] is not None:
+            merged[place] = _folded(args[place], axes[place], item_axis, size)
     results = zip(op(*merged), items.outputs, strict=True)
     return tuple(value.unflatten(axis, (size, value.shape[axis] // size)) for value, axis in results), items.outputs
 

@@ -2,15 +2,21 @@
 
 import math
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from convexsnn import _checks
+from convexsnn._arrays import on_host
 from convexsnn.errors import RunawayError, SaturationWarning, SpikeLimitError
-from convexsnn.kernels import exact
-from convexsnn.kernels.types import STUCK, Dynamics, Input, Network, State, Trace
+from convexsnn.kernels.lif_types import Neurons
+from convexsnn.kernels.types import STUCK, Dynamics, Input, Network, State, StepsProblem, StepsResult
+from convexsnn.ops import exact
+
+_LIF_NAMES = ("x (or input_weight)", "recurrent_weight", "decay", "threshold", "state.voltage", "state.spikes")
 
 
 def check_input(inp: Input, net: Network, state: State) -> None:
@@ -34,11 +40,11 @@ def _check_feasible(item: int, inp: Input, net: Network, dyn: Dynamics) -> None:
     if dyn.spike_cost > 0:
         return
     live = net.threshold.isfinite()
-    rows = exact.on_host(net.encoder[live])
+    rows = on_host(net.encoder[live])
     lengths = np.linalg.norm(rows, axis=1)
     x = inp.x[:, item]
     x = x[np.unique(np.linspace(0, len(x) - 1, 32 if x.shape[1] else 1).astype(int))]
-    for demand in exact.on_host((inp.drive[item] + x @ inp.weight.T - net.threshold)[:, live]):
+    for demand in on_host((inp.drive[item] + x @ inp.weight.T - net.threshold)[:, live]):
         if exact.least_distance(rows / lengths[:, None], demand / lengths, 0 * lengths) is None:
             raise exact.infeasible(item)
 
@@ -69,14 +75,33 @@ def check_outcome(status: Tensor, readout: Tensor, inp: Input, net: Network, dyn
     )
 
 
-def check_trace(trace: Trace, inp: Input, net: Network, dyn: Dynamics) -> None:
-    check_outcome(trace.status, trace.state.readout, inp, net, dyn)
+def check_steps(result: StepsResult, problem: StepsProblem) -> None:
+    inp, net, _, dyn, _ = problem
+    check_outcome(result.status, result.state.readout, inp, net, dyn)
     # A short stretch at the onset of an input is normal.
-    if trace.state.pending.numel() and trace.saturated.max() > max(0.2 * len(inp.x), 20):
-        _check_feasible(int(trace.saturated.argmax()), inp, net, dyn)
+    if result.state.pending.numel() and result.saturated.max() > max(0.2 * len(inp.x), 20):
+        _check_feasible(int(result.saturated.argmax()), inp, net, dyn)
         warnings.warn(
             "Neurons stayed above threshold for much of this run. With a delay each fires at most once a step, "
             "so either the readout is saturated (lower dt or raise jump) or the network is self-exciting.",
             SaturationWarning,
             stacklevel=2,
+        )
+
+
+def check_lif(neurons: Neurons, last: Tensor) -> None:
+    """A voltage that is not finite stays so, even through a reset, so the last one speaks for the whole run."""
+    telling = (last, neurons.recurrent, neurons.decay, neurons.threshold)
+    if not _checks.all_finite(torch.stack([value.detach().sum() for value in telling])):
+        _checks.finite(**dict(zip(_LIF_NAMES, neurons, strict=True)))
+        if not _checks.all_finite(last):
+            raise RunawayError(f"The voltage overflowed {last.dtype}: rescale the input and the weights.")
+
+
+def check_gradient(incoming: Sequence[Tensor], outgoing: Sequence[Tensor]) -> None:
+    total: Any = sum(value.sum() for value in outgoing)
+    if not total.isfinite() and all(map(_checks.all_finite, incoming)):
+        raise RunawayError(
+            "The surrogate gradient overflowed. Shorten the run or lower the surrogate's slope; "
+            "in a ConvexSNN, surrogates.Competitive() stays stable."
         )

@@ -1,0 +1,43 @@
+"""Noticing a burst that will not end. See ``types.burst_window``."""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from convexsnn.kernels import types
+from convexsnn.kernels.gpu.tiles import Value
+
+_OVER_BUDGET, _STUCK = tl.constexpr(types.OVER_BUDGET), tl.constexpr(types.STUCK)
+
+
+class Limits(NamedTuple):
+    budget: Value  # spikes for an item
+    window: Value  # spikes of a burst between two checks
+
+
+class Burst(NamedTuple):
+    length: Value
+    lowest: Value  # of the largest margin
+    earlier: Value  # that at the last check
+
+
+@triton.jit
+def no_burst(real: tl.constexpr) -> Burst:
+    never = tl.full((), float("inf"), real)
+    return Burst(tl.zeros((), tl.int64), never, never)
+
+
+@triton.jit
+def one_more(burst: Burst, top: Value, limits: Limits) -> tuple[Burst, Value]:
+    """Count a spike at the largest margin ``top``, and tell whether the item is stuck. A wait starts afresh."""
+    length, lowest = burst.length + 1, tl.minimum(burst.lowest, top)
+    due, above = length % limits.window == 0, top > 0
+    stuck = above & due & ~((burst.earlier - lowest) * limits.budget > lowest * limits.window)
+    earlier, never = tl.where(due, lowest, burst.earlier), float("inf")
+    return Burst(tl.where(above, length, 0), tl.where(above, lowest, never), tl.where(above, earlier, never)), stuck
+
+
+@triton.jit
+def status_of(fired: Value, stuck: Value, limits: Limits) -> Value:
+    return tl.where(stuck, _STUCK, (fired > limits.budget) * _OVER_BUDGET).to(tl.int64)

@@ -1,0 +1,31 @@
+"""An op's flat arguments, to and from the named tuples in which we pass them."""
+
+import types
+import typing
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+_SCHEMA_TYPES = {Tensor: "Tensor", float: "float", int: "SymInt", bool: "bool", str: "str"}
+
+
+def _fields(group: Any, prefix: str = "") -> Iterable[str]:
+    for name, kind in typing.get_type_hints(group).items():
+        optional = isinstance(kind, types.UnionType)
+        yield f"{_SCHEMA_TYPES[typing.get_args(kind)[0] if optional else kind]}{'?' * optional} {prefix}{name}"
+
+
+def schema(inputs: Sequence[tuple[str, Any]], outputs: Any) -> str:
+    """For an op that takes the fields of each (prefix, named tuple) in ``inputs``, and returns those of ``outputs``."""
+    arguments = (field for prefix, group in inputs for field in _fields(group, prefix))
+    return f"({', '.join(arguments)}) -> ({', '.join(_fields(outputs))})"
+
+
+def grouped(flat: Sequence[Any], *groups: Any) -> Any:
+    """``flat`` cut into one named tuple for each of ``groups``."""
+    named, first = [], 0
+    for group in groups:
+        named.append(group(*flat[first : first + len(group._fields)]))
+        first += len(group._fields)
+    return named
