@@ -100,3 +100,19 @@ def test_the_encoder_stays_valid_under_a_hostile_loss(optimizer):
     layer.raw_encoder.data.zero_()
     layer(torch.randn(4, 2)).sum().backward()
     assert layer.encoder.norm(dim=1).tolist() == pytest.approx([0.5] * 8) and layer.raw_encoder.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("options", [{}, {"inhibitory": False}, {"centered": False}, {"decoder": True}], ids=str)
+def test_the_ops_own_chain_rule_matches_autograd_through_the_derived_weights(options):
+    """Forward mode derives the weights in plain torch. Some rows are negative, and some are below their floor."""
+    layer, x = random_layer(9, 3, bias=[0.1, 0.2, 0.3]), torch.randn(20, 4, dtype=torch.float64)
+    options = {"decoder": 0.1 * layer.encoder.T} if "decoder" in options else options
+    layer = cs.ConvexSNN.from_weights(layer.forward_weight, layer.encoder, layer.threshold, bias=layer.bias, **options)
+    layer.raw_encoder.data[::2] *= -0.2 if layer.inhibitory else 0.2
+
+    def loss(weights, x):
+        return torch.func.functional_call(layer, weights, (x,)).square().sum()
+
+    of_weights, of_x = torch.func.jacfwd(loss, (0, 1))(dict(layer.named_parameters()), x)
+    found = torch.autograd.grad(loss({}, x.requires_grad_()), [x, *layer.parameters()])
+    assert_all_close(found, [of_x, *of_weights.values()])

@@ -244,3 +244,11 @@ def test_networks_that_cannot_run_say_why(gradient):
             getattr(cs.ConvexSNN.from_weights(*opposed, [-1.0, -1.0], gradient=gradient), method)(x)
         with pytest.raises(errors.UnboundedError, match="unbounded"):
             getattr(one_neuron(leak=0.0, bias=[-1.0], gradient=gradient), method)(x)
+
+
+def test_a_trial_gives_the_readout_and_the_rates_of_the_same_spikes():
+    layer, x = random_layer(12, 3, noise=0.3, duration=20.0), torch.randn(2, 5, 4, dtype=torch.float64)
+    silenced = torch.arange(12) < 4
+    result = layer.trial(x, silenced)
+    assert type(result) is cs.Trial and result.rates.shape == (2, 5, 12) and not result.rates[..., silenced].any()
+    assert relative(result.rates @ layer.decoder.T / layer.leak, result.readout) < 0.02

@@ -208,3 +208,20 @@ print(child.exitcode)
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_fork_between_a_parallel_operation_and_the_first_call():
     assert python("-c", FORK_BEFORE_THE_FIRST_CALL).stdout == "0\n"
+
+
+def test_each_pass_of_a_trial_is_one_op(x):
+    calls, layer = [], KINDS["implicit"]()
+
+    class Note(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            calls.append(op.name())
+            return op(*args, **kwargs or {})
+
+    with Note():
+        layer(x).backward(torch.ones(6, 4, 2))
+    moving_data = ("view", "detach", "_to_copy", "ones", "empty", "clone")
+    assert [name for name in calls if not any(word in name for word in moving_data)] == [
+        "convexsnn::trial",
+        "convexsnn::trial_backward",
+    ]

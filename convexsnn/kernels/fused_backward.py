@@ -87,9 +87,11 @@ def through_lif(
     voltages: Tensor,
     grad: LIFCotangent,
 ) -> Neurons:
-    """``lif_backward``, from a kernel that fills the gradients given the spikes, and ``gradsᵀ spikes``."""
-    # The spikes are found again, since the caller may have changed those that it was given.
-    spikes = torch.gt(voltages[:, :, 0], neurons.threshold, out=large_empty(voltages, *grad.spikes.shape))
+    """``lif_backward``, from a back end's ``gradsᵀ spikes`` and its kernel that fills the spikes and the gradients.
+
+    The spikes are found again from the voltages, since the caller may have changed those that it was given.
+    """
+    spikes = large_empty(voltages, *grad.spikes.shape)
     items = LIFItemGradients(
         current=large_empty(spikes, *spikes.shape),
         decay=spikes.new_zeros(neurons.u.shape),

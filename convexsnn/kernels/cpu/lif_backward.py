@@ -17,7 +17,7 @@ from convexsnn.kernels.surrogate_codes import SurrogateCode
 
 class _Given(NamedTuple):
     g_spikes: Array
-    spikes: Array
+    spikes: Array  # which the kernel fills, up to the last step but one
     voltages: Array
     recurrent: Array  # in panels
     decay: Array
@@ -40,6 +40,13 @@ class _Step(NamedTuple):
     g_decay: Array
     g_threshold: Array
     spare: Array
+
+
+@inline
+def _find_spikes(given: _Given, t: int, item: int) -> None:
+    fired, re = given.spikes[t, item], given.voltages[t, item, 0]
+    for i in range(len(fired)):
+        fired[i] = like(re[i], 1) if re[i] > given.threshold[i] else like(re[i], 0)
 
 
 @inline
@@ -106,6 +113,8 @@ def _undo_reset(step: _Step, given: _Given) -> None:
 def _run(first: int, stop: int, given: _Given, result: Any, spare: Array, fed_back: Array) -> None:
     for t in range(len(given.spikes) - 1, -1, -1):  # time is outermost, so that a step's recurrence is one product
         for item in range(first, stop):
+            if t:
+                _find_spikes(given, t - 1, item)
             step = _rows(given, result, t, item, spare)
             _undo_firing(step, given, t, item, fed_back[item - first], result.current[t, item])
             _undo_leak(step, given)

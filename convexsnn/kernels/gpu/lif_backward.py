@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -173,6 +174,7 @@ def lif_backward(
     T, B, parts, N = voltages.shape
 
     def carry_back(spikes: Tensor, result: LIFItemGradients) -> None:
+        torch.gt(voltages[:, :, 0], neurons.threshold, out=spikes)
         tiles.launch(
             _lif_backward,
             B,
