@@ -8,7 +8,8 @@ import torch
 from torch.nn.functional import conv_transpose2d
 
 from convexsnn import solve
-from convexsnn.solve import Status, _dense, _faces
+from convexsnn.solve import Status
+from convexsnn.solve._engine import dense, faces
 
 INF = np.inf
 HEAVY = [[0.9, 0, 0.5], [0.5, 0.2, 0.5], [0.6, 0.2, 0.5], [1e3] * 3], [0.1, 0.9, 0, 1e3]
@@ -183,22 +184,22 @@ def test_only_the_stalled_items_of_a_batch_slide_and_the_message_says_so():
 
 def test_raw_and_unpolished_results_never_slide(monkeypatch):
     sol = solve.nnls(*HEAVY, record=True)
-    monkeypatch.setattr(_faces, "slide", None)
+    monkeypatch.setattr(faces, "slide", None)
     alone = solve.nnls(*HEAVY, polish=False, record=True, max_steps=10**6)
     assert sol.raw_objective > 1.01 * sol.objective and sol.raw_objective in alone.recording.objective
     assert torch.equal(alone.x, alone.raw) and "stalled" not in alone.message
 
 
 def test_sliding_finds_no_neuron_that_has_not_spiked(monkeypatch):
-    fire = _dense.DenseWiring.fire
-    monkeypatch.setattr(_dense.DenseWiring, "fire", lambda self, margin, *rest: fire(self, 0 * margin - 1, *rest))
-    monkeypatch.setattr("convexsnn.solve._driver._MOST_STAGES", 20)
+    fire = dense.DenseWiring.fire
+    monkeypatch.setattr(dense.DenseWiring, "fire", lambda self, margin, *rest: fire(self, 0 * margin - 1, *rest))
+    monkeypatch.setattr("convexsnn.solve._engine.driver._MOST_STAGES", 20)
     sol = solve.nnls(*HEAVY)
     assert sol.status == Status.UNCONVERGED and "stalled" in sol.message and not sol.x.any()
 
 
 def test_a_face_too_large_to_factorise_still_gets_a_check(monkeypatch):
-    monkeypatch.setattr(_faces, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(faces, "_MOST_ENTRIES", 0)
     sol = solve.lasso(*YEARS, 0)
     assert sol.status == Status.OPTIMAL and sol.x.tolist() == pytest.approx([-101.8, 0.1], rel=1e-4)
     assert "stalled" not in sol.message

@@ -1,4 +1,5 @@
 import _thread
+import pickle
 import threading
 
 import numpy as np
@@ -204,3 +205,9 @@ def test_fused_solver_kernels_match_the_reference(backend, tiling):
 def test_the_reference_back_end_solves_too():
     sol = solve.lasso(PHI, SIGNAL, 0.1, positive=True, backend="reference")
     assert sol.x.tolist() == pytest.approx(CODE, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["chou.ChouRun", "chou.Theorem", "chou.IdealRun", "lca.LCARun"])
+def test_pickles_find_the_papers_classes(name):
+    module, kind = name.split(".")
+    assert pickle.loads(f"cconvexsnn.solve.{module}\n{kind}\n.".encode()) is getattr(solve, kind)

@@ -10,10 +10,13 @@ Every solver takes tensors, arrays, lists or data frames, and vectors with leadi
 * ``backend``: as for ``ConvexSNN``.
 """
 
-from convexsnn.solve.chou import ChouRun, IdealRun, Theorem, chou_network, ideal_network, least_squares_theorem
+import sys
+
 from convexsnn.solve.convolutional import conv_lasso
-from convexsnn.solve.lca import LCARun, analog_lca, spiking_lca
 from convexsnn.solve.least_squares import lstsq
+from convexsnn.solve.papers import chou, lca
+from convexsnn.solve.papers.chou import ChouRun, IdealRun, Theorem, chou_network, ideal_network, least_squares_theorem
+from convexsnn.solve.papers.lca import LCARun, analog_lca, spiking_lca
 from convexsnn.solve.pursuit import basis_pursuit
 from convexsnn.solve.quadratic import lp, qp
 from convexsnn.solve.solution import Recording, Solution, Status
@@ -40,3 +43,6 @@ __all__ = [
     "qp",
     "spiking_lca",
 ]
+
+# Users' pickles and imports may name these classes by the modules solve.chou and solve.lca.
+sys.modules[f"{__name__}.chou"], sys.modules[f"{__name__}.lca"] = chou, lca

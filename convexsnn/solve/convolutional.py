@@ -13,15 +13,24 @@ from convexsnn import _checks
 from convexsnn._arrays import Array, on_host
 from convexsnn.kernels import backends
 from convexsnn.kernels.solver_types import SitesNetwork, SitesState
-from convexsnn.solve import _inputs
-from convexsnn.solve._dense import rate_product
-from convexsnn.solve._driver import solve
-from convexsnn.solve._inputs import Options, nonzero, ratio
-from convexsnn.solve._rates import Firing, logged
+from convexsnn.solve._engine import inputs
+from convexsnn.solve._engine.dense import rate_product
+from convexsnn.solve._engine.driver import solve
+from convexsnn.solve._engine.inputs import Options, nonzero, ratio
+from convexsnn.solve._engine.lasso import Lasso
+from convexsnn.solve._engine.rates import OPERATIONS, Firing, logged
 from convexsnn.solve.solution import Solution
-from convexsnn.solve.sparse import _Lasso
 
+# A stage has the dense solver's window, from 1 to 2.5 time constants, in steps of a twentieth.
 _DECAY, _SETTLE, _STEPS = math.exp(-0.05), 20, 50
+
+# Conjugate gradients get about this many operations on coefficients, or a few stages' worth, and at least so many
+# rounds. They stop early at this share of the squared residual, and the ridge keeps dependent filters finite.
+_CG_OPERATIONS, _CG_LEAST_ROUNDS, _CG_GOAL, _CG_RIDGE = 1e7, 30, 1e-18, 1e-12
+_RETRY = 0.25  # a polish costs several stages, so after a failed one the residual must first fall to this share
+
+_SPIKE_OVERHEAD = 1000  # operations, beside those on the neighbours' margins
+_SPIKES_A_SITE = 2000  # added to the default budget, which must grow with the image
 
 
 class _Filters:
@@ -70,9 +79,11 @@ class _Filters:
         """Conjugate gradients, for no more work than a few stages of spikes take."""
         step, residual = torch.zeros_like(residual), residual * support
         direction, size = residual, residual.square().sum(1, keepdim=True)
-        goal = 1e-18 * size
-        for _ in range(min(2 * int(support.sum(1).max()), max(30, int(1e7 / support.shape[1])))):
-            image = self.apply(direction) * support + 1e-12 * direction
+        goal = _CG_GOAL * size
+        for _ in range(
+            min(2 * int(support.sum(1).max()), max(_CG_LEAST_ROUNDS, int(_CG_OPERATIONS / support.shape[1])))
+        ):
+            image = self.apply(direction) * support + _CG_RIDGE * direction
             length = ratio(size * (size > goal), (direction * image).sum(1, keepdim=True))
             step, residual, before = step + length * direction, residual - length * image, size
             size = residual.square().sum(1, keepdim=True)
@@ -129,9 +140,9 @@ def conv_lasso(
     Returns:
         x has the shape ``(*, atoms, (H - h) // stride + 1, (W - w) // stride + 1)``. The rest is as for ``lasso``.
     """
-    l1 = _inputs.weight("l1", l1)
+    l1 = inputs.weight("l1", l1)
     _checks.count("stride", stride)
-    (filters, image), dtype = _inputs.convert(filters=filters, image=image)
+    (filters, image), dtype = inputs.convert(filters=filters, image=image)
     axes = 2 if filters.dim() == 3 else 3
     filters = filters[:, None] if axes == 2 else filters
     _checks.shape("filters", filters, "atoms", "channels", "h", "w")
@@ -143,10 +154,11 @@ def conv_lasso(
             f"filters of shape {tuple(filters.shape)} do not fit in an image of shape {tuple(image.shape)}"
         )
     dictionary = _Filters(filters, (image.shape[-2], image.shape[-1]), stride)
-    problem = _Lasso(dictionary, image.reshape(-1, math.prod(image.shape[-axes:])), l1, 0.0, positive, dtype)
-    problem.default_steps = int(3e10 / (dictionary.table[:, :, 0].numel() + 1000)) + 2000 * math.prod(dictionary.sites)
-    problem.retry = 0.25  # conjugate gradients cost as much as several stages
-    problem.stage_steps = problem.default_steps // 2
+    problem = Lasso(dictionary, image.reshape(-1, math.prod(image.shape[-axes:])), l1, 0.0, positive, dtype)
+    spike = dictionary.table[:, :, 0].numel() + _SPIKE_OVERHEAD
+    problem.default_steps = int(OPERATIONS / spike) + _SPIKES_A_SITE * math.prod(dictionary.sites)
+    problem.retry = _RETRY
+    problem.stage_steps = problem.default_steps // 2  # its kernel sees Ctrl-C within a stage
     options = Options(tol, raw_tol, max_steps, polish, record, backend)
     solution = solve(problem, tuple(image.shape[:-axes]), dtype, options)
 

@@ -10,15 +10,26 @@ from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn._arrays import Array, on_host
-from convexsnn.solve import _inputs
-from convexsnn.solve._driver import Fired, Point, Problem, solve
-from convexsnn.solve._fit import gradient_scale, unexplained_share
-from convexsnn.solve._inputs import Options, largest, nonzero, ratio
-from convexsnn.solve._span import Span
-from convexsnn.solve.chou import _simulate
+from convexsnn.solve._engine import chou_steps, inputs
+from convexsnn.solve._engine.driver import solve
+from convexsnn.solve._engine.fit import GRADIENT_UNDERSTATES, gradient_scale, unexplained_share
+from convexsnn.solve._engine.inputs import Options, largest, nonzero, ratio
+from convexsnn.solve._engine.problem import Fired, Point, Problem
+from convexsnn.solve._engine.span import Span
 from convexsnn.solve.solution import Solution
 
 _RULES = {"threshold": "two_sided", "stochastic": "stochastic"}
+
+# The charge a step, for the most driven neuron. A rate can be the current over the least eigenvalue, and no neuron can
+# fire more than once a step, so the charge halves with each stage. The least keeps a stage's length in bounds.
+_FIRST_CHARGE, _LEAST_CHARGE = 0.25, 1e-4
+_CROSSINGS = 32  # of the threshold by that charge in a stage, which resolves the rates to a few percent
+# The stochastic rule's noise in the null space is never undone, so its stages are long from the start; but the
+# default budget must hold so many.
+_STOCHASTIC_STEPS, _LEAST_STAGES = 50_000, 20
+# The default budget is about this many operations, at (n + overhead)² a step, and no less than so many steps.
+_OPERATIONS, _STEP_OVERHEAD, _LEAST_STEPS = 1e10, 30, 10_000
+_ENTRIES_A_SPIKE = 4  # of the raster that is recorded, for each spike that there is room for
 _NO_PART = 1e-14  # a unit column's share in another that is only rounding, which unequal lengths would magnify
 
 
@@ -32,19 +43,19 @@ class _LeastSquares(Problem):
         self.gram = (A / self.scale).T @ (A / self.scale)
         self.threshold = float(torch.linalg.eigvalsh(self.gram)[-1]) or 1.0
         self.x, self.stages = b.new_zeros(len(b), A.shape[1]), 0
-        self.default_steps = max(int(1e10 / (A.shape[1] + 30) ** 2), 10_000)
+        self.default_steps = max(int(_OPERATIONS / (A.shape[1] + _STEP_OVERHEAD) ** 2), _LEAST_STEPS)
 
     def spike(self, items: Tensor, left: Tensor, room: int, backend: str) -> Fired:
         current = (self.b[items] - self.x[items] @ self.A.T) @ self.A / self.scale
-        # The charge a step halves with each stage, since a rate can be the current over the least eigenvalue.
-        charge, self.stages = max(0.25 * 0.5**self.stages, 1e-4), self.stages + 1
-        least = 50_000 if self.rule == "stochastic" else 1  # its noise in the null space is never undone
-        steps = min(max(int(32 * self.threshold / charge), min(least, self.default_steps // 20)), int(left.min()))
+        charge = max(_FIRST_CHARGE * 0.5**self.stages, _LEAST_CHARGE)
+        self.stages += 1
+        least = min(_STOCHASTIC_STEPS, self.default_steps // _LEAST_STAGES) if self.rule == "stochastic" else 1
+        steps = min(max(int(_CROSSINGS * self.threshold / charge), least), int(left.min()))
         dt = charge / nonzero(largest(current))[:, None]
-        recorded = min(steps, 4 * room // current.shape[1])
-        _, counts, _, raster = _simulate(self.gram, dt * current, self.threshold, self.rule, steps, recorded, backend)
-        self.x[items] += counts / (max(steps, 1) * dt * self.scale)
-        events = raster.nonzero().double()
+        recorded = min(steps, _ENTRIES_A_SPIKE * room // current.shape[1])
+        run = chou_steps.simulate(self.gram, dt * current, self.threshold, self.rule, steps, recorded, backend)
+        self.x[items] += run.counts / (max(steps, 1) * dt * self.scale)
+        events = run.raster.nonzero().double()
         events[:, 0] /= max(steps, 1)
         return Fired(torch.full_like(left, steps), events)
 
@@ -55,7 +66,7 @@ class _LeastSquares(Problem):
         b = self.b[items]
         error = x @ self.A.T - b
         residual = ratio(largest(error @ self.A / self.norms), gradient_scale(b @ self.A / self.norms, b))
-        return Point(x, error, error.square().sum(1) / 2, residual, 10 * residual)
+        return Point(x, error, error.square().sum(1) / 2, residual, GRADIENT_UNDERSTATES * residual)
 
     @functools.cached_property
     def span(self) -> Span:
@@ -111,6 +122,6 @@ def lstsq(
     result. ``residual`` is as for ``nnls``, and ``dual`` is ``Ax - b``.
     """
     _checks.choice("rule", rule, _RULES)
-    A, b, batch, dtype = _inputs.linear_system(A, b)
+    A, b, batch, dtype = inputs.linear_system(A, b)
     options = Options(tol, raw_tol, max_steps, polish, record, backend)
     return solve(_LeastSquares(A, b, _RULES[rule], dtype), batch, dtype, options)

@@ -7,6 +7,8 @@ from torch import Tensor
 
 
 class Status(enum.IntEnum):
+    """How an item's solve ended."""
+
     OPTIMAL = 0
     INFEASIBLE = 1
     UNBOUNDED = 2

@@ -8,17 +8,26 @@ from torch import Tensor
 from convexsnn._arrays import Array, on_host
 from convexsnn.kernels import backends
 from convexsnn.kernels.types import Dynamics, Network, TrialStart, Window
-from convexsnn.solve._rates import NEVER, Firing, logged
+from convexsnn.solve._engine.rates import NEVER, Firing, logged
 
-_SETTLE, _DURATION = 1.0, 2.5
-_WHOLE = 2048  # with more neurons than this, a stage simulates only those that are near threshold
+# In time constants. Rates settle in about one, and a window of one and a half resolves them to under a jump.
+_WINDOW = Window(settle=1.0, duration=2.5)
+_WHOLE = 2048  # with more neurons, Q leaves the cache, and a stage simulates only those that are near threshold
+_CANDIDATES = 256  # silent neurons in such a stage, beside twice the number that are firing
+
+# A sparse product pays for building its matrix only beyond so many operations, and below this share of rates.
+_WORTH_SPARSE, _SPARSE_SHARE = 1e6, 0.15
+
+BLOCK_ENTRIES = 2**25  # of the linear systems that are solved at once: 256 MB
+_RIDGE = 1e-12  # for each entry of a system: enough for Cholesky's method to succeed on dependent atoms
+_REFINEMENTS = 2  # which remove the ridge's bias wherever the atoms are independent
 
 
 def rate_product(rates: Tensor, matrix: Tensor) -> Tensor:
     """``rates @ matrix``, from the few neurons that fired where that is faster."""
-    if rates.is_cpu and rates.numel() * matrix.shape[1] > 1e6:
+    if rates.is_cpu and rates.numel() * matrix.shape[1] > _WORTH_SPARSE:
         flat = rates.reshape(-1).numpy()
-        if len(fired := np.flatnonzero(flat != 0)) < 0.15 * len(flat):
+        if len(fired := np.flatnonzero(flat != 0)) < _SPARSE_SHARE * len(flat):
             starts = fired.searchsorted(np.arange(len(rates) + 1) * len(matrix))
             return torch.from_numpy(csr_array((flat[fired], fired % len(matrix), starts), rates.shape) @ matrix.numpy())
     return rates @ matrix
@@ -53,13 +62,13 @@ class DenseWiring:
     def solve_on(self, support: Tensor, residual: Tensor) -> Tensor:
         """The step d, zero outside ``support``, with ``Qd = residual`` on it; a short one if there are many."""
         inside, index = support.to(residual.dtype).topk(int(support.sum(1).max()), dim=1)
-        step, size = torch.zeros_like(residual), max(1, 2**25 // max(index.shape[1] ** 2, 1))
+        step, size = torch.zeros_like(residual), max(1, BLOCK_ENTRIES // max(index.shape[1] ** 2, 1))
         for part in torch.arange(len(index), device=index.device).split(size):
             mask, wanted = inside[part], (residual[part].gather(1, index[part]) * inside[part])[..., None]
             block = self.block(index[part]) * (mask[:, :, None] * mask[:, None])
-            factor = torch.linalg.cholesky_ex(block + torch.diag_embed(1 - mask + 1e-12 * mask.shape[1])).L
+            factor = torch.linalg.cholesky_ex(block + torch.diag_embed(1 - mask + _RIDGE * mask.shape[1])).L
             found = torch.cholesky_solve(wanted, factor)
-            for _ in range(2):
+            for _ in range(_REFINEMENTS):
                 found += torch.cholesky_solve(wanted - block @ found, factor)
             step[part] = step[part].scatter_(1, index[part], found[..., 0] * mask)
         return step
@@ -72,7 +81,7 @@ class DenseWiring:
             return firing._replace(rates=firing.rates.reshape(shape))
         parts = []
         for item, (near, rates) in enumerate(zip(margin, spiking, strict=True)):
-            size = min(256 + 2 * int((rates > 0).sum()), len(near))
+            size = min(_CANDIDATES + 2 * int((rates > 0).sum()), len(near))
             index = torch.where(rates > 0, torch.inf, near).topk(size).indices
             parts.append(self._fire(index, near[None], rates[None], *settings))
             parts[-1].events[:, 1] = item
@@ -96,13 +105,15 @@ class DenseWiring:
         if len(index) < margin.shape[1] or n > _WHOLE // 2:
             margin, spiking = margin[:, index], spiking[:, index]
         unread = matrix.new_zeros(len(index), 1)
-        net, dyn = Network(unread, unread.T, unread[:, 0], unread[0]), Dynamics(1.0, 0.0, 0.0, 0.0, budget)
+        net = Network(unread, unread.T, unread[:, 0], unread[0])
+        dyn = Dynamics(leak=1.0, spike_cost=0.0, noise=0.0, dt=0.0, max_spikes=budget)
         speed = margin + rate_product(spiking, matrix)
-        run = backends.load(backend, margin.device).trial(
-            TrialStart(margin, speed), net, dyn, Window(_SETTLE, _DURATION), matrix, room
-        )
+        run = backends.load(backend, margin.device).trial(TrialStart(margin, speed), net, dyn, _WINDOW, matrix, room)
         events = logged(run.log, run.fired)
-        events[:, 0], events[:, 2] = events[:, 0] / _DURATION, index[events[:, 2].long()]
+        events[:, 0], events[:, 2] = events[:, 0] / _WINDOW.duration, index[events[:, 2].long()]
         return Firing(
-            rates.index_copy_(1, index, run.counts / (_DURATION - _SETTLE)), run.fired, run.status > 0, events
+            rates.index_copy_(1, index, run.counts / (_WINDOW.duration - _WINDOW.settle)),
+            run.fired,
+            run.status > 0,
+            events,
         )

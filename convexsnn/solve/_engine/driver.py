@@ -1,81 +1,23 @@
 """The loop that all solvers share: spike for a stage, measure, polish when near, and go on if that fails.
 
-Once an item's spikes stall, each of its stages ends with a slide. See ``_rates``.
+Once an item's spikes stall, each of its stages ends with a slide. See ``rates``.
 """
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from convexsnn.solve._inputs import Options
+from convexsnn.solve._engine import messages
+from convexsnn.solve._engine.inputs import Options
+from convexsnn.solve._engine.problem import Fired, Point, Problem
 from convexsnn.solve.solution import Recording, Solution, Status
 
-_MOST_STAGES = 600
-_LOGGED = 2_000_000  # spikes that a recorded stage keeps, shared by the batch
+_MOST_STAGES = 600  # a stage may fire no spike, so the budget alone would not end every solve
+_LOGGED = 2_000_000  # spikes that a recorded stage keeps, shared by the batch: 32 MB
+_LOGGED_AN_ITEM = 20_000  # as many as a raster can show
 # A stage should gain a digit. Spikes have stalled when they do not halve the residual in so many stages, or in
 # this share of the budget, which by default is about half a second.
 _STALLED_STAGES, _STALLED_SHARE = 8, 0.02
-_ADVICE = {
-    Status.INFEASIBLE: "infeasible: the constraints contradict each other, so loosen the bounds",
-    Status.UNBOUNDED: "unbounded: the objective falls without end along a feasible ray, so add a bound",
-}
-
-
-class Fired(NamedTuple):
-    steps: Tensor  # spent by each item
-    events: Tensor  # (share of the stage gone by, place among the items, neuron)
-
-
-class Point(NamedTuple):
-    x: Tensor
-    dual: Tensor
-    objective: Tensor
-    residual: Tensor  # against tol
-    rough: Tensor  # against raw_tol
-
-    def rows(self, chosen: Tensor) -> "Point":
-        return Point(*(value[chosen] for value in self))
-
-
-class Problem:
-    """A batch of problems with the state of their networks. ``items`` index the batch."""
-
-    default_steps: int
-    retry = torch.inf  # after a polish has failed, the factor by which ``rough`` must fall before the next
-    overstates = 1.0  # how far ``rough`` may lie above raw_tol, and the spikes' true error still be below it
-
-    def __init__(self, items: int, device: torch.device) -> None:
-        self.status = torch.full((items,), int(Status.UNCONVERGED), device=device)  # until something is proved
-        self.stalled = torch.zeros(items, dtype=torch.bool, device=device)  # which allows sliding
-        self.slid = torch.zeros_like(self.stalled)  # the rates are no longer the spikes' alone
-
-    def spike(self, items: Tensor, left: Tensor, room: int, backend: str) -> Fired:
-        """Run one stage, within ``left`` steps, and log up to ``room`` spikes an item."""
-        raise NotImplementedError
-
-    def read(self, items: Tensor) -> tuple[Tensor, Tensor]:
-        """x and the dual, from the rates alone."""
-        raise NotImplementedError
-
-    def measure(self, items: Tensor, x: Tensor, dual: Tensor) -> Point:
-        """Judge a point on the user's own problem."""
-        raise NotImplementedError
-
-    def review(self, items: Tensor, x: Tensor, point: Point, tol: float) -> Point:
-        """Correct ``point`` where scaling may have misled ``measure``. x is not yet rounded to the user's dtype."""
-        return point
-
-    def polish(self, items: Tensor, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-        """Solve the linear system on the neurons that fired."""
-        raise NotImplementedError
-
-    def advance(self, items: Tensor) -> Tensor:
-        """Prepare the next stage, and set ``status`` where the rates prove that there is no solution.
-
-        Returns the items that have finished a proximal step.
-        """
-        return items[:0]
+_X_TOLERANCE = 5  # times raw_tol. The objective is flat at its minimum, so x is further off than the objective.
 
 
 class _Progress:
@@ -106,97 +48,108 @@ def _keep_better(best: Point, items: Tensor, new: Point, tol: float) -> None:
 
 
 def _within(raw: Point, answer: Point, raw_tol: float) -> Tensor:
-    close = (raw.x - answer.x).norm(dim=1) <= 5 * raw_tol * answer.x.norm(dim=1)
+    close = (raw.x - answer.x).norm(dim=1) <= _X_TOLERANCE * raw_tol * answer.x.norm(dim=1)
     return close & ((raw.objective - answer.objective).abs() <= raw_tol * answer.objective.abs())
+
+
+class _Solver:
+    """One solve in progress. ``items`` are always the indices of those that a step concerns."""
+
+    def __init__(self, problem: Problem, dtype: torch.dtype, options: Options) -> None:
+        assert options.tol is not None
+        self.problem, self.dtype, self.options, self.tol = problem, dtype, options, options.tol
+        self.budget = problem.default_steps if options.max_steps is None else options.max_steps
+        self.steps = torch.zeros_like(problem.status)
+        everything = torch.arange(len(self.steps), device=self.steps.device)
+        start = self._judge(everything, *problem.read(everything))
+        self.raw = Point(*(value.clone() for value in start))  # the best of the spikes alone
+        self.best = Point(*(value.clone() for value in start))
+        self.worth_polishing = torch.full_like(start.rough, problem.overstates * options.raw_tol)
+        self.progress = _Progress(start.rough, min(self.budget, problem.default_steps))
+        self.events = [start.x.new_zeros(0, 3)]
+        self.curves: list[Tensor] = []
+
+    def _judge(self, items: Tensor, x: Tensor, dual: Tensor) -> Point:
+        point = self.problem.measure(items, x.to(self.dtype).double(), dual)  # as the user will get it
+        return self.problem.review(items, x, point, self.tol)
+
+    def _still_open(self, items: Tensor) -> Tensor:
+        return self.problem.status[items] == Status.UNCONVERGED
+
+    def run(self) -> None:
+        items = (self.problem.status == Status.UNCONVERGED).nonzero()[:, 0]
+        for stage in range(_MOST_STAGES):
+            if not len(items):
+                break
+            fired, point = self._spike(items)
+            spent = (self.steps[items] >= self.budget) | (stage == _MOST_STAGES - 1)
+            may_finish = self._polish(items, fired, point, spent) if self.options.polish else torch.ones_like(spent)
+            self.problem.status[items[(self.best.residual[items] <= self.tol) & may_finish]] = Status.OPTIMAL
+            if self.options.record:
+                self._record(stage, items, fired)
+            if len(unfinished := items[self._still_open(items)]):
+                self.progress.stages[self.problem.advance(unfinished)] = 0  # progress, whatever the residual does
+            items = items[self._still_open(items) & ~spent]
+        status = self.problem.status
+        status[(status == Status.UNCONVERGED) & (self.best.residual <= self.tol)] = Status.OPTIMAL
+
+    def _spike(self, items: Tensor) -> tuple[Fired, Point]:
+        room = min(_LOGGED // len(self.steps), _LOGGED_AN_ITEM) if self.options.record else 0
+        fired = self.problem.spike(items, self.budget - self.steps[items], room, self.options.backend)
+        self.steps[items] += fired.steps
+        point, alone = self._judge(items, *self.problem.read(items)), ~self.problem.slid[items]
+        _keep_better(self.raw, items[alone], point if alone.all() else point.rows(alone), self.tol)
+        _keep_better(self.best, items, point, self.tol)
+        return fired, point
+
+    def _polish(self, items: Tensor, fired: Fired, point: Point, spent: Tensor) -> Tensor:
+        """Polish where that is worth it. Returns where the spikes have done their part, so that an answer counts."""
+        problem, raw_tol = self.problem, self.options.raw_tol
+        problem.stalled[items] |= self.progress.stalled(items, point.rough, fired.steps)
+        exhausted = spent | problem.slid[items]
+        counts = exhausted | (point.rough <= raw_tol)
+        tried = exhausted | (point.rough <= self.worth_polishing[items])
+        if tried.any():
+            chosen, start = items[tried], point.rows(tried)
+            self.worth_polishing[chosen] = torch.fmin(problem.retry * start.rough, self.worth_polishing[chosen])
+            polished = self._judge(chosen, *problem.polish(chosen, start.x, start.dual))
+            counts[tried] |= _within(start, polished, raw_tol)
+            _keep_better(self.best, chosen[counts[tried]], polished.rows(counts[tried]), self.tol)
+        return counts
+
+    def _record(self, stage: int, items: Tensor, fired: Fired) -> None:
+        time, place, neuron = fired.events.T
+        self.events.append(torch.stack([stage + time, items[place.long()], neuron], dim=1))
+        self.curves.append(torch.stack([self.steps.double(), self.raw.residual, self.raw.objective]))
+
+    def _recording(self) -> Recording:
+        curves = torch.stack(self.curves, 1) if self.curves else self.raw.x.new_zeros(3, 0, len(self.steps))
+        steps, residual, objective = curves
+        return Recording(torch.cat(self.events), steps.long(), residual, objective)
+
+    def solution(self, batch: tuple[int, ...]) -> Solution:
+        def shaped(value: Tensor) -> Tensor:
+            dtype = self.dtype if value.is_floating_point() else value.dtype
+            return value.reshape((*batch, *value.shape[1:])).to(dtype)
+
+        best, status = self.best, self.problem.status
+        outcomes = messages.outcomes(status, best.residual, self.steps >= self.budget, self.tol, self.budget)
+        return Solution(
+            x=shaped(best.x),
+            objective=shaped(best.objective),
+            dual=shaped(best.dual),
+            residual=shaped(best.residual),
+            status=shaped(status),
+            message=outcomes + messages.sliding(self.problem.slid),
+            raw=shaped(self.raw.x),
+            raw_objective=shaped(self.raw.objective),
+            steps=shaped(self.steps),
+            recording=self._recording() if self.options.record else None,
+        )
 
 
 @torch.no_grad()
 def solve(problem: Problem, batch: tuple[int, ...], dtype: torch.dtype, options: Options) -> Solution:
-    tol, raw_tol, max_steps, polish, record, backend = options.checked(dtype)
-    assert tol is not None
-    budget, status = problem.default_steps if max_steps is None else max_steps, problem.status
-    everything = torch.arange(len(status), device=status.device)
-
-    def judge(items: Tensor, x: Tensor, dual: Tensor) -> Point:
-        point = problem.measure(items, x.to(dtype).double(), dual)  # as the user will get it
-        return problem.review(items, x, point, tol)
-
-    raw = Point(*(value.clone() for value in judge(everything, *problem.read(everything))))
-    best, steps = Point(*(value.clone() for value in raw)), torch.zeros_like(status)
-    worth_polishing = torch.full_like(raw.rough, problem.overstates * raw_tol)
-    progress = _Progress(raw.rough, min(budget, problem.default_steps))
-    events, history = [raw.x.new_zeros(0, 3)], []
-    items = everything[status == Status.UNCONVERGED]
-    for stage in range(_MOST_STAGES):
-        if not len(items):
-            break
-        room = min(_LOGGED // len(status), 20_000) if record else 0
-        fired = problem.spike(items, budget - steps[items], room, backend)
-        steps[items] += fired.steps
-        point = judge(items, *problem.read(items))
-        slid = problem.slid[items]
-        _keep_better(raw, items[~slid], point.rows(~slid), tol)
-        _keep_better(best, items, point, tol)
-        spent = (steps[items] >= budget) | (stage == _MOST_STAGES - 1)
-        if polish:
-            problem.stalled[items] |= progress.stalled(items, point.rough, fired.steps)
-        near = (point.rough <= raw_tol) | spent | slid if polish else torch.ones_like(spent)
-        if polish and (tried := spent | slid | (point.rough <= worth_polishing[items])).any():
-            chosen, start = items[tried], point.rows(tried)
-            worth_polishing[chosen] = torch.fmin(problem.retry * start.rough, worth_polishing[chosen])
-            polished = judge(chosen, *problem.polish(chosen, start.x, start.dual))
-            near[tried] |= _within(start, polished, raw_tol)
-            _keep_better(best, chosen[near[tried]], polished.rows(near[tried]), tol)
-        status[items[(best.residual[items] <= tol) & near]] = Status.OPTIMAL
-        if record:
-            time, place, neuron = fired.events.T
-            events.append(torch.stack([stage + time, items[place.long()], neuron], dim=1))
-            history.append(torch.stack([steps.double(), raw.residual, raw.objective]))
-        if len(open_items := items[status[items] == Status.UNCONVERGED]):
-            progress.stages[problem.advance(open_items)] = 0  # that is progress, whatever the residual does
-        items = items[(status[items] == Status.UNCONVERGED) & ~spent]
-    status[(status == Status.UNCONVERGED) & (best.residual <= tol)] = Status.OPTIMAL
-
-    def shaped(value: Tensor) -> Tensor:
-        return value.reshape((*batch, *value.shape[1:])).to(dtype if value.is_floating_point() else value.dtype)
-
-    curves = torch.stack(history, 1) if history else raw.x.new_zeros(3, 0, len(status))
-    recording = Recording(torch.cat(events), curves[0].long(), curves[1], curves[2]) if record else None
-    x, dual, objective, residual, _ = map(shaped, best)
-    message = _message(status, best.residual, steps >= budget, tol, budget) + _sliding_note(problem.slid)
-    return Solution(
-        x,
-        objective,
-        dual,
-        residual,
-        shaped(status),
-        message,
-        shaped(raw.x),
-        shaped(raw.objective),
-        shaped(steps),
-        recording,
-    )
-
-
-def _message(status: Tensor, residual: Tensor, spent: Tensor, tol: float, budget: int) -> str:
-    parts = []
-    for kind in Status:
-        which = status == kind
-        if not which.any():
-            continue
-        worst = f"residual {float(residual[which].max()):.1e}"
-        if kind == Status.UNCONVERGED:
-            limit = f"max_steps={budget:,}; raise it" if spent[which].any() else "the last stage; loosen tol"
-            text = f"unconverged ({worst} > tol {tol:.0e}) at {limit}, rescale the problem, or try OSQP or HiGHS"
-        else:
-            text = _ADVICE.get(kind, f"optimal ({worst})")
-        first = "" if kind == Status.OPTIMAL else f" (first: item {int(which.nonzero()[0])})"
-        parts.append(text if len(status) == 1 else f"{int(which.sum())} of {len(status)}{first} {text}")
-    return "; ".join(parts) or "the batch is empty"
-
-
-def _sliding_note(slid: Tensor) -> str:
-    if not slid.any():
-        return ""
-    whose = "" if len(slid) == 1 else f"in {int(slid.sum())} of {len(slid)} "
-    return f"; {whose}the spikes alone stalled, so the rates slid by linear algebra between stages"
+    solver = _Solver(problem, dtype, options.checked(dtype))
+    solver.run()
+    return solver.solution(batch)

@@ -12,7 +12,7 @@ import scipy.linalg
 import torch
 
 from convexsnn._arrays import Array
-from convexsnn.solve._span import Span
+from convexsnn.solve._engine.span import Span
 
 _MOST_ENTRIES = 2**24  # of a face's columns: 128 MB, and a factorisation of some seconds
 _NOISE = 1e-11  # a share of its terms below which a slope or a pivot is taken for rounding

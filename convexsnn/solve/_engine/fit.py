@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
-from convexsnn.solve._inputs import largest, ratio
+from convexsnn.solve._engine.inputs import largest, ratio
 
 _ROUNDING = 4 * torch.finfo(torch.float64).eps  # of the terms of b - Ax, in a backward-stable solution
 _LEAST_MATCH = 1e-6  # of ‖b‖. Where b is orthogonal to every column, the gradient at 0 is only rounding.
+# A gradient understates the error in x by the condition number, so raw_tol is held against so many times it.
+GRADIENT_UNDERSTATES = 10
 
 
 def gradient_scale(match: Tensor, b: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ from torch import Tensor
 from convexsnn import _checks
 from convexsnn.kernels import backends
 
+_DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-4}  # float32's is a thousand roundings of the answer
+
 
 class Options(NamedTuple):
     tol: float | None
@@ -19,7 +21,7 @@ class Options(NamedTuple):
     backend: str
 
     def checked(self, dtype: torch.dtype) -> "Options":
-        tol = (1e-6 if dtype == torch.float64 else 1e-4) if self.tol is None else self.tol
+        tol = _DEFAULT_TOL[dtype] if self.tol is None else self.tol
         _checks.number("tol", tol, positive=True)
         _checks.number("raw_tol", self.raw_tol, positive=True)
         if self.max_steps is not None:

@@ -5,8 +5,25 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from convexsnn.solve._driver import Point
-from convexsnn.solve._inputs import largest, nonzero, ratio
+from convexsnn.solve._engine.dense import BLOCK_ENTRIES
+from convexsnn.solve._engine.inputs import largest, nonzero, ratio
+from convexsnn.solve._engine.problem import Point
+
+# The rough residual asks only whether the spikes are near. It holds small terms against these larger shares of the
+# largest, and is multiplied so that raw_tol in it gives about raw_tol in the objective.
+_ROUGH_FLOOR, _ROUGH_ROW_FLOOR, _ROUGH_FACTOR = 1e-2, 1.0, 5
+
+_PRUNINGS = 3  # rounds of dropping wrong signs; if more are needed, the spikes are not near yet
+_RIDGE = 1e-11  # keeps the KKT system regular on dependent rows and flat directions, and stays near the spikes' point
+_REFINEMENTS = 4  # which remove the ridge's bias
+
+# A proof is guessed from the rates with loose tolerances, cleaned by a projection, and checked with tight ones.
+_PART_OF_GROWTH = 1e-3  # of the fastest-growing multiplier, for a row to be in the guess of a contradiction
+_ALONG_A_WALL = 0.05  # a step whose approach to a wall is below this share of its length runs along it
+_SURVIVING = 1e-3  # of a step that must be left after the projection, or the ray is made of rounding
+_ZERO = 1e-10  # of its terms, for what must vanish in a proof
+_CONTRADICTION, _DESCENT = 1e-9, 1e-7  # of their terms, for what must not: well above _ZERO
+_RANK = 1e-12  # of the largest singular value, for the projection to remove a direction
 
 
 @dataclass
@@ -18,7 +35,7 @@ class Program:
     A: Tensor
     lower: Tensor
     upper: Tensor
-    floor: float = 1e-4  # a term is measured against its own size, but no less than this share of the largest
+    floor: float  # a term is measured against its own size, but no less than this share of the largest
 
     def __post_init__(self) -> None:
         self.lengths, self.curvature = nonzero(largest(self.A)), self.P.abs().max()
@@ -58,15 +75,16 @@ class Program:
             parts = (largest(ratio(violation, rows)), ratio(largest(imbalance), strength), ratio(gap, terms))
             return torch.stack(parts).amax(0)
 
-        return Point(x, y, quadratic / 2 + linear, residual(self.floor, self.floor), 5 * residual(1e-2, 1.0))
+        rough = _ROUGH_FACTOR * residual(_ROUGH_FLOOR, _ROUGH_ROW_FLOOR)
+        return Point(x, y, quadratic / 2 + linear, residual(self.floor, self.floor), rough)
 
     def polish(self, items: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The point nearest (x, y) that meets the KKT equations, with the rows where y ≠ 0 at their bounds."""
         fixed = (self.lower == self.upper)[items]
         sign, bound = y.sign(), torch.where(fixed, self.upper[items], self.bound(items, y))
         active, x, y = (y != 0) | fixed, x.clone(), y.clone()
-        for part in torch.arange(len(x), device=x.device).split(max(1, 2**25 // sum(self.A.shape) ** 2)):
-            for _ in range(3):  # a neuron whose multiplier comes out with the wrong sign only grazed its bound
+        for part in torch.arange(len(x), device=x.device).split(max(1, BLOCK_ENTRIES // sum(self.A.shape) ** 2)):
+            for _ in range(_PRUNINGS):  # a neuron whose multiplier comes out with the wrong sign only grazed its bound
                 x[part], y[part] = self._on_face(
                     items[part], x[part], y[part] * active[part], active[part], bound[part]
                 )
@@ -87,8 +105,8 @@ class Program:
         wanted = torch.cat([-self.q[items] / force, bound.gather(1, index).nan_to_num(0, 0, 0) * scale / size], dim=1)
         z = torch.cat([x / size, y.gather(1, index) * self.lengths[index] * inside / force], dim=1)
         regulariser = torch.cat([torch.ones_like(x), -torch.ones_like(inside)], dim=1)
-        factor, pivots, _ = torch.linalg.lu_factor_ex(system + torch.diag_embed(1e-11 * regulariser))
-        for _ in range(4):
+        factor, pivots, _ = torch.linalg.lu_factor_ex(system + torch.diag_embed(_RIDGE * regulariser))
+        for _ in range(_REFINEMENTS):
             z = z + torch.linalg.lu_solve(factor, pivots, wanted[..., None] - system @ z[..., None])[..., 0]
         return z[:, :n] * size, torch.zeros_like(y).scatter_(1, index, z[:, n:] * scale * force)
 
@@ -96,28 +114,29 @@ class Program:
         """Whether the multipliers' ``growth``, cleared of its net force, is a Farkas certificate."""
         fixed = self.lower[item] == self.upper[item]
         y = growth * self.lengths
-        rows = ((y.abs() > 1e-3 * largest(y)) & self.bound(item, y).isfinite()) | fixed
+        rows = ((y.abs() > _PART_OF_GROWTH * largest(y)) & self.bound(item, y).isfinite()) | fixed
         basis, y = (self.A / self.lengths[:, None])[rows], y * rows
         y[rows] = _without_range(basis, y[rows])
-        y = y * (y.abs() > 1e-10 * largest(y)) / self.lengths
+        y = y * (y.abs() > _ZERO * largest(y)) / self.lengths
         terms = y * self.bound(item, y)
         return bool(
-            (largest(y @ self.A) <= 1e-10 * largest(y * self.lengths)) & (terms.sum() < -1e-9 * terms.abs().sum())
+            (largest(y @ self.A) <= _ZERO * largest(y * self.lengths))
+            & (terms.sum() < -_CONTRADICTION * terms.abs().sum())
         )
 
     def proves_ray(self, item: Tensor, step: Tensor, y: Tensor) -> bool:
         """Whether ``step``, kept on the walls that fired, goes downhill for ever without meeting another."""
         rows = self.A / self.lengths[:, None]
         approach = rows @ step
-        walls = (y != 0) & (approach.abs() < 0.05 * largest(step)) | (self.lower[item] == self.upper[item])
+        walls = (y != 0) & (approach.abs() < _ALONG_A_WALL * largest(step)) | (self.lower[item] == self.upper[item])
         ray = _without_range(torch.cat([rows[walls], self.P / nonzero(self.curvature)]).T, step)
-        approach, slack = rows @ ray, 1e-10 * largest(ray)
+        approach, slack = rows @ ray, _ZERO * largest(ray)
         blocked = (approach > slack) & self.upper[item].isfinite() | (approach < -slack) & self.lower[item].isfinite()
-        downhill = self.q[item] @ ray < -1e-7 * largest(self.q[item]) * largest(ray)
-        return bool((largest(ray) > 1e-3 * largest(step)) & downhill & ~blocked.any())
+        downhill = self.q[item] @ ray < -_DESCENT * largest(self.q[item]) * largest(ray)
+        return bool((largest(ray) > _SURVIVING * largest(step)) & downhill & ~blocked.any())
 
 
 def _without_range(matrix: Tensor, vector: Tensor) -> Tensor:
     U, S, _ = torch.linalg.svd(matrix, full_matrices=False)
-    U = U[:, 1e-12 * largest(S) < S]
+    U = U[:, _RANK * largest(S) < S]
     return vector - U @ (U.T @ vector)

@@ -17,13 +17,37 @@ import torch
 from torch import Tensor
 
 from convexsnn._arrays import on_host
-from convexsnn.solve import _faces
-from convexsnn.solve._driver import Fired, Problem
-from convexsnn.solve._inputs import largest
+from convexsnn.solve._engine import faces
+from convexsnn.solve._engine.inputs import largest
+from convexsnn.solve._engine.problem import Fired, Problem
 
-_JUMPS = 6  # in the worst voltage error
-_LEAST_SPIKING, _MOST_SPIKING = 12, 8192  # how many jumps of a rate may be left to spikes
-NEVER = -1e20  # the drive, in jumps, of a neuron that cannot fire
+_JUMPS = 6  # in the worst voltage error. More gains more in a stage, for more spikes.
+_FINEST_JUMP = 1e-300  # for an item that is exact already, whose margins are divided by it
+_THRESHOLD = 0.501  # in resets: a hair above a half, or the two neurons of an equality would trade spikes for ever
+NEVER = -1e20  # the drive, in jumps, of a neuron that cannot fire; finite in float32, even times a weight
+
+# How many jumps of a rate are left to spikes, and so how far it can fall in a stage.
+_LEAST_SPIKING = 2 * _JUMPS  # enough to undo the worst error
+_MOST_SPIKING = 8192  # beyond it, float32 margins would no longer resolve a jump well
+_MOMENTUM = 3  # times the jumps by which the rate last changed, so that it can speed up along a valley
+
+# A spike cost about the present rates keeps every stage feasible, and so finite. It halves with each stage, to let
+# rates move along valleys; the least is what float32 can still add to Q's unit diagonal.
+_FIRST_COST, _LEAST_COST = 0.01, 1e-5
+
+# After a stage that ran out of spikes the jump is made coarser at once, and it comes back slowly.
+_COARSER, _FINER = 2, 1.2
+
+# The default budget is about this many operations, or tens of seconds. A spike costs one for each neuron that is
+# simulated, of which there are seldom more than _MOST_SIMULATED, and a fixed overhead.
+OPERATIONS, _MOST_SIMULATED, _SPIKE_OVERHEAD = 3e10, 2000, 300
+_LEAST_STAGES = 10  # that share the default budget, so that Ctrl-C waits for a few seconds at most
+
+
+class Voltages(NamedTuple):
+    margin: Tensor  # (items, sides, n)
+    rates: Tensor  # by side
+    error: Tensor  # the worst in each item's KKT conditions
 
 
 class Firing(NamedTuple):
@@ -33,7 +57,7 @@ class Firing(NamedTuple):
     events: Tensor
 
 
-class Wiring(_faces.Atoms, Protocol):
+class Wiring(faces.Atoms, Protocol):
     """``Q = BᵀB``, which must have a unit diagonal, and the kernel that runs it."""
 
     def apply(self, a: Tensor) -> Tensor:
@@ -61,10 +85,10 @@ class RateProblem(Problem):
         self.boldness = drive.new_ones(items)  # raised when a stage is too long, to make its jump coarser
         # A slide leaves margins that are more exact than drive ∓ Qa, which cancels. They hold until the drive moves.
         self.exact_margins: dict[int, Tensor] = {}
-        self.default_steps = int(3e10 / (min(sides * n, 2000) + 300))
-        self.stage_steps = self.default_steps // 10  # keeps Ctrl-C waiting for a few seconds at most
+        self.default_steps = int(OPERATIONS / (min(sides * n, _MOST_SIMULATED) + _SPIKE_OVERHEAD))
+        self.stage_steps = self.default_steps // _LEAST_STAGES
 
-    def landscape(self, item: int) -> _faces.Landscape:
+    def landscape(self, item: int) -> faces.Landscape:
         """The item's objective as least squares, with ``drive = ±Bᵀ target - cost``."""
         raise NotImplementedError
 
@@ -73,40 +97,52 @@ class RateProblem(Problem):
         for item in items[self.slid[items]].tolist():
             self.exact_margins.pop(item, None)
 
-    def voltages(self, items: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The margins, the rates by side, and the worst error of each item's KKT conditions."""
+    def voltages(self, items: Tensor) -> Voltages:
         a, margin = self.a[items], self.drive[items]
         rates = (self.signs * a[:, None]).clamp_(min=0)
         if self.stages or a.any():
             margin -= self.signs * self.wiring.apply(a)[:, None]
         for place in self.slid[items].nonzero()[:, 0]:
             margin[place] = self.exact_margins.get(int(items[place]), margin[place])
-        return margin, rates, largest(torch.maximum(margin, -rates).flatten(1))
+        return Voltages(margin, rates, largest(torch.maximum(margin, -rates).flatten(1)))
 
     def spike(self, items: Tensor, left: Tensor, room: int, backend: str) -> Fired:
         margin, rates, error = self.voltages(items)
-        # A small spike cost about the present rates keeps every stage feasible, and so finite.
-        # It fades to let rates move along valleys, unless slides do that.
-        cost = 0.01 if self.slid[items].all() else max(0.01 * 0.5**self.stages, 1e-5)
-        self.stages += 1
-        jump = (error * self.boldness[items] / _JUMPS).clamp(min=1e-300)[:, None, None]
-        # A rate may fall by a few times as many jumps as it last changed by.
-        coarse, self.jump[items] = torch.maximum(jump, self.jump[items]), jump
-        reach = (self.change[items, None].abs_() * (3 / coarse)).clamp_(_LEAST_SPIKING, _MOST_SPIKING)
-        spiking = torch.minimum(rates.div_(jump), reach)
-        margin = margin.div_(jump).clamp_(min=NEVER).float().sub_(0.501 * (1 + cost))
+        cost = self._spike_cost(items)
+        jump, reach = self._choose_jump(items, error)
+        rates = rates.div_(jump)
+        spiking = torch.minimum(rates, reach)
+        margin = margin.div_(jump).clamp_(min=NEVER).float().sub_(_THRESHOLD * (1 + cost))
         budget = min(int(left.max()), self.stage_steps)
         firing = self.wiring.fire(margin, spiking.float(), cost, budget, room, backend)
-        failed = firing.failed | (firing.fired > left)
-        new = (rates - spiking + firing.rates) * jump  # exactly 0 for a neuron that has fallen silent
-        new = new[:, 0] if len(self.signs) == 1 else new[:, 0] - new[:, 1]
+        self.stages += 1
+        by_side = (rates - spiking + firing.rates) * jump  # exactly 0 for a neuron that has fallen silent
+        self._take_rates(items, self._signed(by_side), failed=firing.failed | (firing.fired > left))
+        return Fired(torch.minimum(firing.fired, left), firing.events)
+
+    def _signed(self, by_side: Tensor) -> Tensor:
+        return by_side[:, 0] if len(self.signs) == 1 else by_side[:, 0] - by_side[:, 1]
+
+    def _spike_cost(self, items: Tensor) -> float:
+        if self.slid[items].all():  # slides follow the valleys, so spikes need not
+            return _FIRST_COST
+        return max(_FIRST_COST * 0.5**self.stages, _LEAST_COST)
+
+    def _choose_jump(self, items: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        """The stage's jump, and how many jumps of each rate are left to spikes."""
+        jump = (error * self.boldness[items] / _JUMPS).clamp(min=_FINEST_JUMP)[:, None, None]
+        coarser = torch.maximum(jump, self.jump[items])
+        self.jump[items] = jump
+        return jump, (self.change[items, None].abs_() * (_MOMENTUM / coarser)).clamp_(_LEAST_SPIKING, _MOST_SPIKING)
+
+    def _take_rates(self, items: Tensor, new: Tensor, failed: Tensor) -> None:
         new[failed] = self.a[items[failed]]
         self.change[items] = new - self.a[items]
         for place in self.stalled[items].nonzero()[:, 0]:
             new[place] = self._slide(int(items[place]), new[place])
         self.a[items] = new
-        self.boldness[items] = torch.where(failed, 2 * self.boldness[items], (self.boldness[items] / 1.2).clamp(min=1))
-        return Fired(torch.minimum(firing.fired, left), firing.events)
+        boldness = self.boldness[items]
+        self.boldness[items] = torch.where(failed, _COARSER * boldness, (boldness / _FINER).clamp(min=1))
 
     def _slide(self, item: int, spiked: Tensor) -> Tensor:
         """The rates after a slide, or ``spiked`` if the face is too large.
@@ -118,7 +154,7 @@ class RateProblem(Problem):
         self.exact_margins.pop(item, None)
         if not landscape.fits(fired):
             return spiked
-        result = _faces.slide(landscape, start, fired)
+        result = faces.slide(landscape, start, fired)
         self.slid[item] = True
         self.exact_margins[item] = spiked.new_tensor(result.margins)
         self.change[item] = 0 if result.ray is None else spiked.new_tensor(result.ray)

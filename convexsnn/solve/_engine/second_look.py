@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 
 from convexsnn._arrays import Array, on_host
-from convexsnn.solve._inputs import largest, ratio
-from convexsnn.solve._kkt import Program
+from convexsnn.solve._engine.inputs import largest, ratio
+from convexsnn.solve._engine.kkt import Program
 
 _VANISHED = 1e-2  # where an equation's terms are all 0, it is held against this share of their usual size
 _LEAST_SIZE = 1e-6  # of the largest of its kind. With _VANISHED and the default tol, this asks for 1e-14: rounding.
 _EXACT = 1e-12  # residuals this small are those of a solved linear system, which a line search cannot improve
 _FLAT = 1e-12  # the curvature, as a share of the largest, that stands in for none in the search's metric
 _FARTHEST = 1e3  # the search stops after this many of the variables' own sizes
+_NNLS_ROUNDS = 100  # for each wall; SciPy's own limit of 3 is too low for degenerate corners
 _TURNS = 10  # walls that x all but touches stop the search at once; it turns at so many, for an NNLS each
 
 
@@ -76,7 +77,7 @@ def _open_direction(factor: Array, gradient: Array, walls: Array) -> Array | Non
     if len(walls):
         normals = scipy.linalg.solve_triangular(factor, walls.T, lower=True)
         normals /= np.linalg.norm(normals, axis=0)
-        pressed = scipy.optimize.nnls(normals, downhill, maxiter=30 * len(walls) + 100)[0]
+        pressed = scipy.optimize.nnls(normals, downhill, maxiter=_NNLS_ROUNDS * (len(walls) + 1))[0]
         downhill, rounding = downhill - normals @ pressed, rounding + _EXACT * pressed.sum()
     return scipy.linalg.solve_triangular(factor.T, downhill) if np.linalg.norm(downhill) > rounding else None
 

@@ -3,15 +3,21 @@
 import torch
 from torch import Tensor
 
-from convexsnn.solve._inputs import largest, nonzero
-from convexsnn.solve._kkt import Program
+from convexsnn.solve._engine.inputs import largest, nonzero
+from convexsnn.solve._engine.kkt import Program
+
+_EQUILIBRATIONS = 10  # each halves the unevenness in decades, so these even out the whole range of float64
+_RANK = 1e-11  # of the largest singular value, for equalities to count as independent after the whitening's rounding
+_EMPTY = 1e-10  # what is left of a unit row that lies in the equalities' span; above _RANK
+_SLACK = 1e-9  # of the equalities' levels, by which such a row may miss its bounds through rounding
+_CLASH = 1e3  # times floor³, by which dependent equalities may disagree: 1e-9, or 1e-3 for float32 data
 
 
 def column_scales(P: Tensor, q: Tensor, A: Tensor) -> Tensor:
     """The units of x in which the entries of P and A are most even: Ruiz's equilibration."""
     A = A[(A != 0).sum(1) > 1]  # a bound on one variable says nothing of its unit
     scales = P.new_ones(len(P))
-    for _ in range(10):
+    for _ in range(_EQUILIBRATIONS):
         curvature, rows = (P * scales * scales[:, None]).abs(), (A * scales).abs()
         columns = torch.maximum(
             largest(curvature) / nonzero(curvature.max()), largest((rows / nonzero(largest(rows))[:, None]).T)
@@ -41,17 +47,19 @@ class Whitening:
         rows, lower, upper = rows / self.lengths[:, None], program.lower / self.lengths, program.upper / self.lengths
         self.fixed = fixed = ((lower == upper) & lower.isfinite()).all(0)
         U, S, Vh = torch.linalg.svd(rows[fixed], full_matrices=False)
-        rank = 1e-11 * largest(S) < S
+        rank = _RANK * largest(S) < S
         U, S, Vh = U[:, rank], S[rank], Vh[rank]
         self.mixing, levels = U / S, lower[:, fixed] @ U / S
         self.shared = rows[~fixed] @ Vh.T
         rest, shift = rows[~fixed] - self.shared @ Vh, levels @ self.shared.T
         lower_rest, upper_rest = lower[:, ~fixed] - shift, upper[:, ~fixed] - shift
-        empty = rest.norm(dim=1) < 1e-10  # such a row is settled by the equalities, or is zero
+        empty = rest.norm(dim=1) < _EMPTY  # such a row is settled by the equalities, or is zero
         self.rest_lengths = torch.where(empty, torch.inf, rest.norm(dim=1))
 
-        slack = 1e-9 * largest(levels)[:, None] * self.shared.norm(dim=1)
-        clash = largest(lower[:, fixed] - lower[:, fixed] @ U @ U.T) > 1e3 * program.floor**3 * largest(lower[:, fixed])
+        slack = _SLACK * largest(levels)[:, None] * self.shared.norm(dim=1)
+        clash = largest(lower[:, fixed] - lower[:, fixed] @ U @ U.T) > _CLASH * program.floor**3 * largest(
+            lower[:, fixed]
+        )
         self.contradictory = clash | (((lower_rest > slack) | (upper_rest < -slack)) & empty).any(1)
         self.rows = torch.cat([Vh, rest / self.rest_lengths[:, None]])
         self.lower = torch.cat([levels, torch.where(empty, -torch.inf, lower_rest / self.rest_lengths)], dim=1)

@@ -11,13 +11,19 @@ from torch import Tensor
 from convexsnn import _checks
 from convexsnn.errors import InfeasibleError, RunawayError, SaturationWarning, SimulationError
 from convexsnn.kernels import backends
-from convexsnn.kernels.solver_types import ChouNetwork, ChouState
-from convexsnn.solve import _inputs
+from convexsnn.solve._engine import chou_steps, inputs
 
-_RULES = ("one_sided", "two_sided", "stochastic")  # in the order of the kernels' codes
+_SATURATED, _LEAST_JUDGED = 0.95, 100  # the share of steps with a spike that warns, in a run past its first steps
+_RANK = 1e-15  # of the largest singular value, for each row or column: about NumPy's rule
+
+_TOUCHING = 1e-9  # how near a wall v must be after a step that rounding has cut short
+_AT_REST = 1e-10  # of its terms, for a velocity or an approach that is only rounding
+_CORNERS = 50  # for each row and column. A path has a few for each, so more means that it cycles.
 
 
 class ChouRun(NamedTuple):
+    """The result of ``chou_network``."""
+
     x: Tensor  # strength × the signed firing rate, (*, n)
     potential: Tensor  # u at the end, (*, n)
     steps: int
@@ -34,23 +40,6 @@ class ChouRun(NamedTuple):
         _checks.shape("A", A, "m", self.x.shape[-1])
         _checks.shape("b", b, *self.x.shape[:-1], len(A))
         return (self.dt * b - self.strength * self.spikes.to(A.dtype) @ A.T).cumsum(0)
-
-
-def _simulate(
-    rows: Tensor, charge: Tensor, threshold: float, rule: str, steps: int, recorded: int, backend: str
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """u, the signed counts, the spikes fired, and the raster of the first ``recorded`` steps."""
-    (items, n), kernels = charge.shape, backends.load(backend, charge.device)
-    u, counts = charge.new_zeros(2, items, n)
-    fired, raster = charge.new_zeros(items, dtype=torch.int64), charge.new_zeros(recorded, items, n, dtype=torch.int8)
-    key = torch.randint(2**62, (items,)).to(charge.device) if rule == "stochastic" else fired.clone()
-    t, rows, charge = 0, rows.contiguous(), charge.contiguous()
-    while t < steps:  # in pieces, so that Ctrl-C is seen
-        piece = min((recorded if t < recorded else steps) - t, max(1, int(5e8 / n**2)))
-        net = ChouNetwork(charge, rows, key + t, float(threshold), _RULES.index(rule))
-        kernels.chou(ChouState(u, counts, fired, raster[t : t + piece]), net, piece)
-        t += piece
-    return u, counts, fired, raster
 
 
 def chou_network(
@@ -73,18 +62,20 @@ def chou_network(
         rule: "one_sided", s = [u > threshold]; "two_sided", which also fires -1 below -threshold; or
             "stochastic", sign(u) with probability min(|u| / threshold, 1).
     """
-    (C, current), dtype = _inputs.convert(C=C, current=current)
+    (C, current), dtype = inputs.convert(C=C, current=current)
     _checks.shape("C", C, *[max(len(C), 1) if C.dim() else 1] * 2)
-    (flat,), batch = _inputs.batched(current=(current, len(C)))
+    (flat,), batch = inputs.batched(current=(current, len(C)))
     _checks.count("steps", steps)
-    _checks.choice("rule", rule, _RULES)
+    _checks.choice("rule", rule, chou_steps.RULES)
     _checks.choice("backend", backend, backends.NAMES)
     for name, value in (("dt", dt), ("threshold", threshold), ("strength", strength)):
         _checks.number(name, value, positive=True)
-    u, counts, fired, raster = _simulate(strength * C.T, dt * flat, threshold, rule, steps, steps * record, backend)
+    u, counts, fired, raster = chou_steps.simulate(
+        strength * C.T, dt * flat, threshold, rule, steps, steps * record, backend
+    )
     if not _checks.all_finite(u):
         raise RunawayError("The potentials overflowed: rescale C and current.")
-    if steps >= 100 and (counts.abs() > 0.95 * steps).any():
+    if steps >= _LEAST_JUDGED and (counts.abs() > _SATURATED * steps).any():
         warnings.warn(
             "A neuron fired on nearly every step: lower dt, or raise strength.", SaturationWarning, stacklevel=2
         )
@@ -102,14 +93,16 @@ class Theorem(NamedTuple):
     constant: float  # 48 κ n
 
     def bound(self, steps: int) -> float:
+        """The relative error after so many steps."""
         return self.constant / steps
 
     def steps_for(self, error: float) -> int:
+        """The steps after which the bound is ``error``."""
         return math.ceil(self.constant / error)
 
 
 def _single_system(A: Any, b: Any) -> tuple[Tensor, Tensor]:
-    A, flat, batch, _ = _inputs.linear_system(A, b)
+    A, flat, batch, _ = inputs.linear_system(A, b)
     if batch:
         raise ValueError(f"b must be one vector of length {len(A)}, got the batch shape {batch}")
     return A, flat[0]
@@ -119,7 +112,7 @@ def least_squares_theorem(A: Any, b: Any) -> Theorem:
     """The settings and the bound of the least-squares theorem. ``b_A`` is b projected on the range of A."""
     A, b = _single_system(A, b)
     U, S, _ = torch.linalg.svd(A, full_matrices=False)
-    rank = max(A.shape) * 1e-15 * S[0] < S
+    rank = max(A.shape) * _RANK * S[0] < S
     if not rank.any():
         raise ValueError("A must not be zero")
     high, low, n = float(S[0]), float(S[rank][-1]), A.shape[1]
@@ -142,16 +135,16 @@ def ideal_network(A: Any, b: Any) -> IdealRun:
     A, b = _single_system(A, b)
     walls, push, n = torch.cat([A, -A], dim=1).cpu().numpy(), b.cpu().numpy(), A.shape[1]
     time, v, corners = 0.0, np.zeros(len(push)), []
-    for _ in range(50 * (n + len(push))):
-        touching, rates = v @ walls > 1 - 1e-9, np.zeros(2 * n)
+    for _ in range(_CORNERS * (n + len(push))):
+        touching, rates = v @ walls > 1 - _TOUCHING, np.zeros(2 * n)
         if touching.any():
             rates[touching] = nnls(walls[:, touching], push)[0]
         corners.append((time, v, rates[:n] - rates[n:]))
         velocity = push - walls @ rates
-        if np.linalg.norm(velocity) <= 1e-10 * np.linalg.norm(push):
+        if np.linalg.norm(velocity) <= _AT_REST * np.linalg.norm(push):
             return IdealRun(*(A.new_tensor(np.array(values)) for values in zip(*corners, strict=True)))
         approach = velocity @ walls
-        ahead = ~touching & (approach > 1e-10 * np.linalg.norm(velocity) * np.linalg.norm(walls, axis=0))
+        ahead = ~touching & (approach > _AT_REST * np.linalg.norm(velocity) * np.linalg.norm(walls, axis=0))
         if not ahead.any():
             raise InfeasibleError("Ax = b is infeasible: b is not in the range of A")
         wait = ((1 - v @ walls)[ahead] / approach[ahead]).min()

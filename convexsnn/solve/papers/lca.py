@@ -13,8 +13,8 @@ from convexsnn import _checks
 from convexsnn.errors import RunawayError
 from convexsnn.kernels import backends
 from convexsnn.kernels.solver_types import LCANetwork, LCAState
-from convexsnn.solve import _inputs
-from convexsnn.solve._pieces import pieces
+from convexsnn.solve._engine import inputs
+from convexsnn.solve._engine.pieces import pieces
 
 
 class LCARun(NamedTuple):
@@ -30,15 +30,15 @@ class _Circuit:
     """One neuron for each unit-norm atom and sign: ``a = max(u - bias, 0) / threshold``."""
 
     def __init__(self, A: Any, b: Any, l1: float, l2: float, positive: bool, dt: float, duration: float) -> None:
-        l1, l2 = _inputs.weight("l1", l1), _inputs.weight("l2", l2)
+        l1, l2 = inputs.weight("l1", l1), inputs.weight("l2", l2)
         _checks.number("dt", dt, positive=True)
         _checks.number("duration", duration, positive=True)
         if dt > 1:
             raise ValueError(f"dt must be at most 1, the synaptic time constant, got {dt}")
-        A, b, self.batch, dtype = _inputs.linear_system(A, b)
+        A, b, self.batch, dtype = inputs.linear_system(A, b)
         self.n, self.steps, self.dt = A.shape[1], max(1, round(duration / dt)), dt
         A, b = (A if positive else torch.cat([A, -A], dim=1)).to(dtype), b.to(dtype)
-        self.norms = _inputs.nonzero(A.norm(dim=0))
+        self.norms = inputs.nonzero(A.norm(dim=0))
         atoms = A / self.norms
         self.drive, self.weights = b @ atoms, (atoms.T @ atoms).fill_diagonal_(0)
         self.bias, self.threshold = l1 / self.norms, 1 + 2 * l2 / self.norms**2

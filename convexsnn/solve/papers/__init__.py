@@ -1,0 +1,1 @@
+"""The papers' networks, which run for as long as they are told to and certify nothing."""
