@@ -1,17 +1,21 @@
-"""Spiking networks that solve convex programs."""
+"""Spiking networks that solve convex programs.
+
+Each name is loaded when it is first used, so that the commands and ``convexsnn.tables`` can start without torch.
+"""
 
 import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+import importlib.util
+import sys
+from typing import TYPE_CHECKING, Any
 
-from convexsnn import analysis, errors, stimuli, surrogates
-from convexsnn.layers import LIF, ConvexSNN, LIFNetwork, LIFState, Run, State, Trial
-from convexsnn.layers import named as networks
-from convexsnn.plasticity import STDP, BoundaryRule
-from convexsnn.storage import load, save
+from convexsnn import _openmp  # noqa: F401 (it makes forks safe from here on)
 
 if TYPE_CHECKING:
-    from convexsnn import geometry, plot, solve
+    from convexsnn import analysis, errors, geometry, plot, solve, stimuli, surrogates
+    from convexsnn.layers import LIF, ConvexSNN, LIFNetwork, LIFState, Run, State, Trial
+    from convexsnn.layers import named as networks
+    from convexsnn.plasticity import STDP, BoundaryRule
+    from convexsnn.storage import load, save
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,8 +40,26 @@ __all__ = [
     "surrogates",
 ]
 
+_HOMES = {
+    **dict.fromkeys(("LIF", "ConvexSNN", "LIFNetwork", "LIFState", "Run", "State", "Trial"), "layers"),
+    **dict.fromkeys(("STDP", "BoundaryRule"), "plasticity"),
+    **dict.fromkeys(("load", "save"), "storage"),
+}
 
-def __getattr__(name: str) -> ModuleType:
-    if name in ("geometry", "plot", "solve"):  # these load matplotlib, Numba or SciPy
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+def __getattr__(name: str) -> Any:
+    module = f"{__name__}.{'layers.named' if name == 'networks' else _HOMES.get(name, name)}"
+    if not name.isidentifier() or importlib.util.find_spec(module) is None:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = importlib.import_module(module)
+    globals()[name] = getattr(home, name) if name in _HOMES else home
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if "torch" in sys.modules:  # then they cost little, and torch.export.load finds their ops and torch.compile their names
+    for _name in (*_HOMES, "networks", "analysis", "errors", "stimuli", "surrogates"):
+        __getattr__(_name)

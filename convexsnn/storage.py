@@ -6,7 +6,7 @@ from typing import Any, cast
 import torch
 from torch import nn
 
-from convexsnn import _files, _weights
+from convexsnn import _files, _versioned, _weights
 from convexsnn.kernels import surrogate_codes
 from convexsnn.layers import LIF, ConvexSNN, LIFNetwork
 from convexsnn.layers.scaling import Affine, Shortcut
@@ -113,12 +113,12 @@ def save(model: nn.Module, path: _files.PathLike, metadata: dict[str, str | list
             raise ValueError(f"metadata[{key!r}] must be a string or a list of strings")
     state = {name: value.cpu() for name, value in model.state_dict().items()}
     content = {"modules": _describe(model), "state_dict": state, "metadata": metadata}
-    _files.write_versioned(path, "model", FORMAT_VERSION, content)
+    _versioned.write(path, "model", FORMAT_VERSION, content)
 
 
 def load(path: _files.PathLike) -> nn.Module:
     """Read a ``model.pt`` onto the CPU, in evaluation mode. No code in the file is ever run."""
-    content = _files.read_versioned(path, "model", FORMAT_VERSION)
+    content = _versioned.read(path, "model", FORMAT_VERSION)
     try:
         with torch.device("meta"):  # allocates nothing, and leaves torch's generator alone
             model = _build(content["modules"])

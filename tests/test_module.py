@@ -190,11 +190,11 @@ def test_memory_does_not_grow_over_1000_steps(kind):
 
 def test_importing_loads_no_heavy_library():
     heavy = "lightning", "hydra", "wandb", "torchvision", "matplotlib", "triton", "numba", "pandas"
-    assert python("-c", f"import sys, convexsnn; print(set({heavy}) & set(sys.modules))").stdout == "set()\n"
+    assert python("-c", f"import sys, convexsnn.layers; print(set({heavy}) & set(sys.modules))").stdout == "set()\n"
 
 
 FORK_BEFORE_THE_FIRST_CALL = """
-import multiprocessing, torch, convexsnn as cs
+import multiprocessing, convexsnn as cs, torch
 torch.set_num_threads(2)
 torch.randn(2**22).exp().sum()
 child = multiprocessing.get_context("fork").Process(target=lambda: cs.ConvexSNN(3, 2, 40)(torch.randn(4000, 3)))
@@ -225,3 +225,13 @@ def test_each_pass_of_a_trial_is_one_op(x):
         "convexsnn::trial",
         "convexsnn::trial_backward",
     ]
+
+
+def test_tables_are_read_without_torch_and_every_name_loads_on_use():
+    program = """
+import sys, convexsnn.training.tables, convexsnn as cs
+print(cs.tables.read_table.__name__, "torch" in sys.modules, hasattr(cs, "nothing"), set(cs.__all__) <= set(dir(cs)))
+print(all(getattr(cs, name) for name in cs.__all__), cs.training.tables.read_table is cs.tables.read_table)
+"""
+    done = python("-c", program)
+    assert done.stdout == "read_table False False True\nTrue True\n", done.stderr

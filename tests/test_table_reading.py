@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from convexsnn.training.tables import read_table
+from convexsnn.tables import read_table
 
 CLEAN = "size,höhe,cost\n1.5,2,-30.25\n0.125,1234.5,4e6\n7,-0.5,12\n"
 VALUES = [[1.5, 2, -30.25], [0.125, 1234.5, 4e6], [7, -0.5, 12]]
@@ -125,6 +125,6 @@ def test_the_size_limit(tmp_path, read, monkeypatch):
         archive.writestr("xl/worksheets/sheet1.xml", '<dimension ref="A1:XFD1048576"/>' + " " * 9000)
     with pytest.raises(ValueError, match="16,384 columns pass the limit"):
         read(sparse.getvalue())
-    monkeypatch.setattr("convexsnn.training.tables.sources.MOST_BYTES", 5000)
+    monkeypatch.setattr("convexsnn.tables.sources.MOST_BYTES", 5000)
     with pytest.raises(ValueError, match="more than the limit"):
         read(sparse.getvalue())

@@ -1,3 +1,1 @@
-"""Tensors in, tensors out. Private: ``reference`` defines what ``cpu`` and ``gpu`` must compute."""
-
-from convexsnn.kernels import openmp  # noqa: F401 (it makes forks safe from here on)
+"""Tensors in and tensors out, with no torch.library: three back ends, their types, and the choice between them."""

@@ -11,7 +11,7 @@ import torch
 from omegaconf import OmegaConf
 from tqdm import tqdm
 
-from convexsnn import _files
+from convexsnn import _versioned
 from convexsnn._distributed import sum_over_ranks
 from convexsnn.training.configuration import CHECKPOINT, CHECKPOINT_VERSION
 from convexsnn.training.learner import Learner
@@ -76,7 +76,7 @@ class Checkpoints(lightning.Callback):
         }
         path = Path(cfg.output_dir) / CHECKPOINT
         path.parent.mkdir(exist_ok=True)
-        _files.write_versioned(path, "checkpoint", CHECKPOINT_VERSION, {**content, **self.learner.progress()})
+        _versioned.write(path, "checkpoint", CHECKPOINT_VERSION, {**content, **self.learner.progress()})
         self._saved_at = time.monotonic()
 
     def _on_signal(self, number: int, _: Any) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from convexsnn import _checks, _files
+from convexsnn import _checks, _versioned
 from convexsnn.training import keys, slurm
 
 CHECKPOINT = Path("checkpoints", "last.ckpt")
@@ -72,7 +72,7 @@ def _stored(folder: Path) -> DictConfig:
     """The configuration that continues the run in ``folder``."""
     if not (folder / CHECKPOINT).is_file():
         raise ValueError(f"resume={folder} must be a run's folder, but there is no {folder / CHECKPOINT}")
-    stored = _files.read_versioned(folder / CHECKPOINT, "checkpoint", CHECKPOINT_VERSION).get("config")
+    stored = _versioned.read(folder / CHECKPOINT, "checkpoint", CHECKPOINT_VERSION).get("config")
     if not isinstance(stored, dict) or "${" in str(stored):  # interpolations could read the environment
         raise ValueError(f"{folder / CHECKPOINT} is damaged: it has no resolved configuration")
     cfg = OmegaConf.create(stored)

@@ -9,7 +9,7 @@ import torch
 
 from convexsnn import _files, storage
 from convexsnn.errors import SimulationError
-from convexsnn.training.tables import Table, numbers, read_table, write_csv
+from convexsnn.tables import Table, numbers, read_table, write_csv
 
 _ROWS_AT_ONCE = 20_000
 

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from convexsnn import _files, storage
+from convexsnn import _files, _versioned, storage
 from convexsnn.errors import SimulationError
 from convexsnn.training import devices, experiments, slurm
 from convexsnn.training.batches import Batches
@@ -84,7 +84,7 @@ def _learner(experiment: Experiment) -> tuple[Learner, _Resumed]:
     if cfg.resume is None:
         return learner, _Resumed()
     path = Path(cfg.resume) / CHECKPOINT
-    saved = _files.read_versioned(path, "checkpoint", CHECKPOINT_VERSION)
+    saved = _versioned.read(path, "checkpoint", CHECKPOINT_VERSION)
     try:
         learner.restore(saved)
         return learner, _Resumed(bool(saved["stopped_early"]), saved.get("tracker_id"))

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import torch
 
-from convexsnn.kernels import openmp
+from convexsnn import _openmp
 
 _WORTH_A_THREAD = 300_000  # arithmetic operations; waking a thread costs about as much
 _PIECE = 200_000_000  # Python regains control, and so sees Ctrl-C, after about this many
@@ -30,7 +30,7 @@ def _plain_team() -> Team:
     return run
 
 
-_team: Team = openmp.run_on_team if openmp.available() else _plain_team()
+_team: Team = _openmp.run_on_team if _openmp.available() else _plain_team()
 
 
 def _after_fork() -> None:

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from convexsnn import _checks
 from convexsnn.layers.scaling import Affine, Shortcut
+from convexsnn.tables import read_table
 from convexsnn.training.experiments.base import ConvexExperiment, Figures, Metrics, held_back, new_figure, rmse
-from convexsnn.training.tables import read_table
 
 _LEAST_ROWS = 10
 _STEPS, _LEAST_EPOCHS = 600, 2  # the length of a run, unless trainer.max_epochs is given

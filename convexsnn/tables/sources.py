@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from convexsnn.training.tables.header import SEARCHED_ROWS, Header, find_header, label
+from convexsnn.tables.header import SEARCHED_ROWS, Header, find_header, label
 
 MOST_BYTES = 2**30  # of a file, and of what a compressed one unpacks to
 MOST_CELLS = 100_000_000

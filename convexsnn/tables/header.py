@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from convexsnn.training.tables.numbers import is_number
+from convexsnn.tables.numbers import is_number
 
 SEARCHED_ROWS = 200  # the header must be among these
 

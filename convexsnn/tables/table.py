@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from convexsnn.training.tables import numbers
-from convexsnn.training.tables.header import key, label
-from convexsnn.training.tables.sources import Cells, read_cells
+from convexsnn.tables import numbers
+from convexsnn.tables.header import key, label
+from convexsnn.tables.sources import Cells, read_cells
 
 
 def read_table(

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import IO, Any
 
-from convexsnn.training.tables.numbers import is_number
+from convexsnn.tables.numbers import is_number
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
 _NEEDS_QUOTES = re.compile(r'[,;\t\r\n"]')  # a spreadsheet may split at any of these separators

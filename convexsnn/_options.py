@@ -1,0 +1,25 @@
+"""Checks of plain options, which name the option and the cause. They need no torch."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+
+def number(name: str, value: Any, *, positive: bool = False) -> None:
+    """Require a finite real number that is at least 0, or above 0 if ``positive``."""
+    if isinstance(value, bool) or not isinstance(value, (int, float, numbers.Real)):
+        raise ValueError(f"{name} must be a number, got {value!r}")
+    if value < 0 or not value < math.inf or (positive and value == 0):
+        kind = "positive" if positive else "non-negative"
+        raise ValueError(f"{name} must be finite and {kind}, got {value}")
+
+
+def count(name: str, value: Any, *, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
