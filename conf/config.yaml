@@ -14,6 +14,8 @@ seed: 0
 output_dir: runs/${name}/${now:%Y-%m-%d_%H-%M-%S}
 overwrite: false # replace a run that output_dir already holds
 resume: null # the folder of a run to continue
+callbacks: {} # Lightning's or your own, as in +callbacks.watch._target_=watch.Watch
+loggers: {} # more loggers, given in the same way
 
 hydra:
   output_subdir: null

@@ -100,6 +100,15 @@ def _build(spec: dict[str, Any]) -> nn.Module:
     return {kind.__name__: kind for kind in _MODULES}[spec["type"]](**arguments)
 
 
+def unstorable(model: nn.Module) -> str | None:
+    """Why ``save`` would refuse ``model``, or None."""
+    try:
+        _describe(model)
+    except ValueError as error:
+        return str(error)
+    return None
+
+
 def save(model: nn.Module, path: _files.PathLike, metadata: dict[str, str | list[str]] | None = None) -> None:
     """Write ``model`` atomically, for ``load``.
 

@@ -105,9 +105,9 @@ def signal_at(step, number):
     original = Learner.training_step
 
     def interrupted(self, batch):
-        if batch[0] == step:
+        if batch.step == step:
             signal.raise_signal(number)
-        original(self, batch)
+        return original(self, batch)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Learner, "training_step", interrupted)

@@ -220,7 +220,7 @@ def test_each_pass_of_a_trial_is_one_op(x):
 
     with Note():
         layer(x).backward(torch.ones(6, 4, 2))
-    moving_data = ("view", "detach", "_to_copy", "ones", "empty", "clone")
+    moving_data = ("view", "detach", "_to_copy", "promote_types", "ones", "zeros", "empty", "clone")
     assert [name for name in calls if not any(word in name for word in moving_data)] == [
         "convexsnn::trial",
         "convexsnn::trial_backward",

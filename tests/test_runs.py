@@ -24,7 +24,8 @@ def _quick_figures(monkeypatch):
     [
         ("experiment=nope", "paraboloid"),
         ("model.nuerons=3", "nuerons"),
-        ("+trainer.precision=nonsense", "Nothing reads trainer.precision"),
+        ("+trainer.precision=nonsense", "trainer.precision must be one of"),
+        ("+trainer.deterministic=true", "Nothing reads trainer.deterministic"),
         ("++model.num_neuron=3", "Did you mean model.num_neurons?"),
         ("+rule.weight_decay=0.1", "Nothing reads rule.weight_decay"),
         ("+model.gradient=surrogate", "Nothing reads model.gradient"),

@@ -27,7 +27,7 @@ import os, signal
 from convexsnn.training import cli, learner
 step = learner.Learner.training_step
 def telling(self, batch):
-    if batch[0] == 4 and self.global_rank == self.trainer.world_size - 1:
+    if batch.step == 4 and self.global_rank == self.trainer.world_size - 1:
         print(f"processes={self.trainer.world_size}", flush=True)
         if "SLURM_RESTART_COUNT" not in os.environ:
             signal.raise_signal(signal.SIGUSR1)

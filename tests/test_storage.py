@@ -31,10 +31,21 @@ def test_models_of_format_1_still_give_their_outputs(name):
     torch.testing.assert_close(y[0] if isinstance(y, tuple) else y, wanted, rtol=1e-3, atol=1e-3)
 
 
-def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
-    metrics = train(tmp_path, f"resume={FIXTURES / 'run'}", "trainer.max_epochs=12")
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_checkpoint_of_each_format_still_resumes(version, tmp_path):
+    metrics = train(tmp_path, f"resume={FIXTURES.with_name(version) / 'run'}", "trainer.max_epochs=12")
     assert metrics["test/rmse"] < 0.5
     assert len((tmp_path / "curves.csv").read_text().splitlines()) == 13
+
+
+def test_keys_that_format_1_ignored_stay_ignored(tmp_path):
+    saved = torch.load(FIXTURES / "run/checkpoints/last.ckpt", weights_only=True)
+    saved["config"]["trainer"].update(precision="nonsense", accumulate_grad_batches=4)
+    saved["config"]["callbacks"] = "none"
+    (tmp_path / "old/checkpoints").mkdir(parents=True)
+    torch.save(saved, tmp_path / "old/checkpoints/last.ckpt")
+    wanted = train(tmp_path / "plain", f"resume={FIXTURES / 'run'}", "trainer.max_epochs=6")
+    assert train(tmp_path / "new", f"resume={tmp_path / 'old'}", "trainer.max_epochs=6") == wanted
 
 
 class Trap:

@@ -38,7 +38,7 @@ def wandb_command(*arguments, **environment):
 
 def steps_logged(server):
     (rows,) = server.history.values()
-    return [row["_step"] for row in rows if "fit/rmse" in row]
+    return [row["trainer/global_step"] for row in rows if "fit/rmse" in row]
 
 
 @pytest.mark.parametrize("login", [".netrc", "_netrc", "--host"])

@@ -2,36 +2,35 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
-import lightning
 import numpy as np
 import torch
 from torch import Tensor
 
 
-class Batches(lightning.LightningDataModule):
-    """The steps of a run, from ``first`` on. Each yields its number and its global batch's row indices."""
+class Batch(NamedTuple):
+    step: int
+    rows: Tensor  # of the whole step, over all processes
 
-    def __init__(self, rows: int, batch_size: int, epochs: int, seed: int) -> None:
-        super().__init__()
+
+class Batches:
+    """The data loader: iterating gives the rest of the epoch that ``next_step`` lies in."""
+
+    def __init__(self, rows: int, rows_a_step: int, epochs: int, seed: int) -> None:
         self.rows, self.seed = rows, seed
-        self.per_epoch = math.ceil(rows / batch_size)
-        self.first, self.total = 0, epochs * self.per_epoch
-
-    def train_dataloader(self) -> "Batches":
-        return self
+        self.per_epoch = math.ceil(rows / rows_a_step)
+        self.total, self.next_step = epochs * self.per_epoch, 0
 
     def __len__(self) -> int:
-        return max(self.total - self.first, 0)
+        return self.per_epoch
 
-    def __iter__(self) -> Iterator[tuple[int, Tensor]]:
-        parts: tuple[Tensor, ...] = ()
-        for step in range(self.first, self.total):
-            epoch, place = divmod(step, self.per_epoch)
-            if place == 0 or not parts:
-                order = np.random.default_rng([self.seed, epoch]).permutation(self.rows)
-                parts = torch.from_numpy(order).tensor_split(self.per_epoch)
-            yield step, parts[place]
+    def __iter__(self) -> Iterator[Batch]:
+        epoch, first = divmod(self.next_step, self.per_epoch)
+        order = np.random.default_rng([self.seed, epoch]).permutation(self.rows)
+        parts = torch.from_numpy(order).tensor_split(self.per_epoch)
+        for place in range(first, self.per_epoch):
+            yield Batch(epoch * self.per_epoch + place, parts[place])
 
     def seed_step(self, step: int, skip: int) -> None:
         """Seed torch for one step, and pass over the noise keys of the ``skip`` items of lower ranks."""

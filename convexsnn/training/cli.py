@@ -16,6 +16,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from convexsnn.errors import SimulationError
+from convexsnn.training import configuration
+
 _FREE_TEXT = ("data.path", "data.root", "data.target", "data.features", "data.sheet", "output_dir", "resume")
 
 
@@ -26,9 +29,6 @@ def config_folder() -> Path:
 
 
 def _job(cfg: DictConfig) -> None:
-    from convexsnn.errors import SimulationError
-    from convexsnn.training import configuration
-
     launch = HydraConfig.get()
     try:
         sweep = Path(launch.runtime.output_dir) if launch.mode == RunMode.MULTIRUN else None
@@ -44,6 +44,11 @@ def _job(cfg: DictConfig) -> None:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
         sys.exit(f"error: {error}")
+
+
+def _settable(argument: str) -> str:
+    """Users of Lightning's templates write ``+trainer.key=``, which Hydra refuses for a key that is already there."""
+    return f"+{argument}" if argument.startswith("+trainer.") else argument
 
 
 def _quoted(argument: str, sweep: bool) -> str:
@@ -77,6 +82,6 @@ def _help_as_text() -> Iterator[None]:
 
 def main() -> None:
     sweep = not {"-m", "--multirun"}.isdisjoint(sys.argv)
-    sys.argv[1:] = [_quoted(argument, sweep) for argument in sys.argv[1:]]
+    sys.argv[1:] = [_quoted(_settable(argument), sweep) for argument in sys.argv[1:]]
     with _help_as_text():
         hydra.main(config_path=str(config_folder()), config_name="config", version_base="1.3")(_job)()

@@ -7,13 +7,12 @@ from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from convexsnn import _checks, _versioned
-from convexsnn.training import keys, slurm
+from convexsnn import _options
+from convexsnn.training import keys, options, resuming, slurm
+from convexsnn.training.checkpoint_file import CHECKPOINT
 
-CHECKPOINT = Path("checkpoints", "last.ckpt")
-CHECKPOINT_VERSION = 1
-_MAY_CHANGE_ON_RESUME = ("trainer", "logger", "output_dir", "overwrite", "resume", "data.path", "data.root", "hydra")
 _PATHS = ("output_dir", "resume", "data.path", "data.root")
+_SIGNS_OF_A_RUN = ("model.pt", "metrics.json", CHECKPOINT)
 
 
 def is_main_process() -> bool:
@@ -30,14 +29,14 @@ def prepare(cfg: DictConfig, overrides: list[str], sweep_folder: Path | None) ->
             raise ValueError("--multirun cannot be combined with trainer=ddp: launch each DDP run on its own")
         cfg.output_dir = str(sweep_folder)
     if own_run is not None and (own_run / CHECKPOINT).is_file():
-        cfg = _stored(own_run)
+        cfg = resuming.stored(own_run, cfg)
     elif own_run is not None:  # an experiment that trains nothing starts again
         cfg.output_dir, cfg.overwrite = str(own_run), True
         changed.add("output_dir")
     elif cfg.resume is not None:
-        cfg = _resumed(cfg, changed)
+        cfg = resuming.resumed(cfg, changed)
     else:
-        _checks.choice(f"rule, for experiment={cfg.name},", cfg.rule.name, cfg.rules)
+        _options.choice(f"rule, for experiment={cfg.name},", cfg.rule.name, cfg.get("rules", [cfg.rule.name]))
         keys.check(cfg, excused=set())
     if missing := sorted(OmegaConf.missing_keys(cfg)):
         raise ValueError(f"experiment={cfg.name} needs {' and '.join(key + '=...' for key in missing)}")
@@ -45,17 +44,9 @@ def prepare(cfg: DictConfig, overrides: list[str], sweep_folder: Path | None) ->
     for key in _PATHS:
         if (value := OmegaConf.select(cfg, key)) is not None:
             OmegaConf.update(cfg, key, os.path.abspath(os.path.expanduser(str(value))))
-    _check(cfg)
+    options.check(cfg)
     if is_main_process() and cfg.output_dir != cfg.resume:
-        folder = Path(cfg.output_dir)
-        if "output_dir" not in changed and sweep_folder is None:  # two runs may start in the same second
-            names = (f"{folder}-{n}" if n > 1 else str(folder) for n in itertools.count(1))
-            cfg.output_dir = next(name for name in names if not os.path.exists(name))
-        elif not cfg.overwrite and any((folder / name).exists() for name in ("model.pt", "metrics.json", CHECKPOINT)):
-            raise ValueError(
-                f"{folder} already holds a run. Choose another output_dir=, continue it with resume={folder}, "
-                "or replace it with overwrite=true."
-            )
+        _claim_folder(cfg, named="output_dir" in changed or sweep_folder is not None)
     return cfg
 
 
@@ -68,59 +59,13 @@ def _possible_folders(cfg: DictConfig, changed: set[str], sweep_folder: Path | N
         yield from folder.parent.glob("*" if sweep_folder is None else "*/*")
 
 
-def _stored(folder: Path) -> DictConfig:
-    """The configuration that continues the run in ``folder``."""
-    if not (folder / CHECKPOINT).is_file():
-        raise ValueError(f"resume={folder} must be a run's folder, but there is no {folder / CHECKPOINT}")
-    stored = _versioned.read(folder / CHECKPOINT, "checkpoint", CHECKPOINT_VERSION).get("config")
-    if not isinstance(stored, dict) or "${" in str(stored):  # interpolations could read the environment
-        raise ValueError(f"{folder / CHECKPOINT} is damaged: it has no resolved configuration")
-    cfg = OmegaConf.create(stored)
-    cfg.resume = cfg.output_dir = str(folder)
-    return cfg
-
-
-def _resumed(given: DictConfig, changed: set[str]) -> DictConfig:
-    """The checkpoint's configuration, with what the command line changes."""
-    cfg = _stored(Path(str(given.resume)).expanduser())
-    stored_keys = set(keys.leaves(cfg))
-    for key in sorted(changed):
-        where = {"experiment": "name", "rule": "rule.name", "data": "name", "model": "name"}.get(key, key)
-        value = OmegaConf.select(given, where)
-        if key == "trainer":
-            for name in ("accelerator", "devices", "strategy"):
-                cfg.trainer[name] = value[name]
-        elif key.startswith(_MAY_CHANGE_ON_RESUME):
-            OmegaConf.update(cfg, key, value, force_add=True)
-        elif value != OmegaConf.select(cfg, where):
-            raise ValueError(f"{key} cannot change on resume: the run has {OmegaConf.select(cfg, where)!r}")
-    keys.check(cfg, excused=stored_keys)
-    return cfg
-
-
-def _check(cfg: DictConfig) -> None:
-    _checks.count("seed", cfg.seed, least=0)
-    if cfg.seed >= 2**32:
-        raise ValueError(f"seed must be below 2³², got {cfg.seed}")
-    if not isinstance(cfg.overwrite, bool):
-        raise ValueError(f"overwrite must be true or false, got {cfg.overwrite!r}")
-    if cfg.output_dir is None:
-        raise ValueError("output_dir must name a folder")
-    if cfg.trainer.max_epochs is not None or cfg.name != "table":  # a table's size can decide it
-        _checks.count("trainer.max_epochs", cfg.trainer.max_epochs, least=0)
-    _checks.count("trainer.num_nodes", cfg.trainer.num_nodes)
-    _checks.choice("trainer.accelerator", cfg.trainer.accelerator, ("auto", "cpu", "gpu"))
-    _checks.choice("trainer.strategy", cfg.trainer.strategy, ("auto", "ddp"))
-    if cfg.trainer.devices != "auto":
-        _checks.count("trainer.devices", cfg.trainer.devices)
-    for key in ("trainer.evaluate_every", "trainer.patience", "data.batch_size", "rule.patience"):
-        if (value := OmegaConf.select(cfg, key)) is not None:
-            _checks.count(key, value)
-    for key, value in cfg.rule.items():
-        if key == "schedule":
-            _checks.choice("rule.schedule", value, ("constant", "linear", "cosine", "exponential"))
-        elif key != "name":
-            _checks.number(f"rule.{key!s}", value)
-    if cfg.logger.name == "wandb":
-        _checks.choice("logger.mode", cfg.logger.mode, ("auto", "offline"))
-        _checks.count("logger.figures", cfg.logger.figures, least=0)
+def _claim_folder(cfg: DictConfig, named: bool) -> None:
+    folder = Path(cfg.output_dir)
+    if not named:  # two runs may start in the same second
+        names = (f"{folder}-{n}" if n > 1 else str(folder) for n in itertools.count(1))
+        cfg.output_dir = next(name for name in names if not os.path.exists(name))
+    elif not cfg.overwrite and any((folder / name).exists() for name in _SIGNS_OF_A_RUN):
+        raise ValueError(
+            f"{folder} already holds a run. Choose another output_dir=, continue it with resume={folder}, "
+            "or replace it with overwrite=true."
+        )

@@ -1,45 +1,53 @@
 """The Lightning module: one training step, for gradients and local rules alike."""
 
 import copy
-import math
 from typing import Any
 
 import lightning
 import torch
 from torch import Tensor
 
+from convexsnn import _checks
 from convexsnn.errors import RunawayError
-from convexsnn.training.batches import Batches
-from convexsnn.training.experiments.base import Experiment
-
-_SCHEDULES = {
-    "constant": lambda done: 1.0,
-    "linear": lambda done: 1 - done,
-    "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
-    "exponential": lambda done: math.exp(-0.75 * done),  # the paper's exp(-0.001 epoch) over 750 epochs
-}
+from convexsnn.training import options
+from convexsnn.training.batches import Batch, Batches
+from convexsnn.training.experiment import Experiment, Metrics, Schedule, move
 
 
 class Learner(lightning.LightningModule):
     """Holds all that changes during training, which ``progress`` and ``restore`` carry across a pause."""
 
-    def __init__(self, experiment: Experiment, batches: Batches) -> None:
+    def __init__(self, experiment: Experiment) -> None:
         super().__init__()
         # Under DDP an automatic step must return a loss, and a local rule has none.
         self.automatic_optimization = False
-        self.experiment, self.batches, self.model = experiment, batches, experiment.model
-        self.settings = experiment.cfg.rule
-        self.rule = experiment.local_rule(self._factor, lambda step: step / max(batches.total, 1))
+        self.experiment, self.model, self.cfg = experiment, experiment.model, experiment.cfg
+        settings = self.cfg.trainer
+        rows_a_step = self.cfg.data.batch_size * settings.accumulate_grad_batches
+        self.batches = Batches(len(experiment.x), rows_a_step, settings.max_epochs, self.cfg.seed)
+        self.schedule = Schedule(self.cfg.rule.schedule, self.batches.total)
+        self.rule = experiment.rule = experiment.local_rule(self.schedule)
         groups = experiment.parameter_groups()
         self.base_rates = [group["lr"] for group in groups]
-        decay = self.settings.get("weight_decay", 0.0)
-        self.optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=decay, fused=True)
-        self.steps = 0
+        self.optimizer = torch.optim.AdamW(
+            groups,
+            betas=(0.9, 0.99),
+            weight_decay=self.cfg.rule.get("weight_decay", 0.0),
+            fused=options.precision(self.cfg) != "16-mixed",  # fused, it would unscale the gradients after the clipping
+        )
         self.history: list[dict[str, float]] = []
         self.best: dict[str, Any] = {}
+        self.out_of_patience = False
 
-    def _factor(self, step: int) -> float:
-        return float(_SCHEDULES[self.settings.schedule](step / max(self.batches.total, 1)))
+    @property
+    def steps(self) -> int:
+        return self.batches.next_step
+
+    def train_dataloader(self) -> Batches:
+        return self.batches
+
+    def val_dataloader(self) -> list[int]:
+        return [0]  # the experiment holds its own data
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.rule is not None:
@@ -48,40 +56,74 @@ class Learner(lightning.LightningModule):
         return self.optimizer
 
     def on_fit_start(self) -> None:
-        self.experiment.move_to(self.device)
+        move(self.experiment, self.device)
         self.model.train()
+        loop: Any = self.trainer.fit_loop
+        epochs = self.steps // self.batches.per_epoch
+        # Callbacks read these as trainer.current_epoch and trainer.global_step.
+        loop.epoch_progress.current.processed = loop.epoch_progress.current.completed = epochs
+        loop.epoch_loop.manual_optimization.optim_step_progress.total.completed = self.steps
 
-    def training_step(self, batch: tuple[int, Tensor]) -> None:
-        step, rows = batch
-        shares = rows.tensor_split(self.trainer.world_size)
-        mine = shares[self.global_rank]
-        self.batches.seed_step(step, sum(map(len, shares[: self.global_rank])))
-        x, target = self.experiment.batch(mine)
+    def training_step(self, batch: Batch) -> Tensor:
+        shares = batch.rows.tensor_split(self.trainer.world_size)
+        self.batches.seed_step(batch.step, skip=sum(map(len, shares[: self.global_rank])))
         for group, rate in zip(self.optimizer.param_groups, self.base_rates, strict=True):
-            group["lr"] = rate * self._factor(step)
+            group["lr"] = rate * self.schedule.factor(batch.step)
         self.optimizer.zero_grad()
-        loss = self.experiment.loss(x, target, self.rule)
-        if loss.requires_grad:
-            self.manual_backward(loss * (len(mine) * len(shares) / len(rows)))  # DDP averages the ranks evenly
-        self.last_loss = loss.detach()
+        pieces = min(self.cfg.trainer.accumulate_grad_batches, *map(len, shares))  # as many on every rank
+        mine, mean_share = shares[self.global_rank], len(batch.rows) / len(shares)  # DDP averages the ranks evenly
+        losses = [self._learn_from(rows, mean_share) * (len(rows) / len(mine)) for rows in mine.tensor_split(pieces)]
+        self.last_loss = torch.stack(losses).sum()
         self.optimizers().step()  # type: ignore[union-attr]
         if not torch.stack([self.last_loss, *(p.detach().sum() for p in self.parameters())]).sum().isfinite():
             raise RunawayError("The loss or the weights are no longer finite.")
-        self.steps = step + 1
+        self.batches.next_step = batch.step + 1
+        self.trainer.limit_val_batches = int(self._validation_is_due())
+        return self.last_loss
 
-    def note(self, metrics: dict[str, float]) -> bool:
-        """Keep a row of the curves, and the weights if they are the best. True means it is time to stop."""
+    def _learn_from(self, rows: Tensor, mean_share: float) -> Tensor:
+        loss = self.experiment.loss(self.experiment.x[rows], self.experiment.target[rows])
+        if loss.requires_grad:
+            self.manual_backward(loss * (len(rows) / mean_share))
+        return loss.detach()
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if (longest := self.cfg.trainer.gradient_clip_val) is not None:
+            torch.nn.utils.clip_grad_norm_(self.parameters(), longest)
+
+    def _validation_is_due(self) -> bool:
+        """By the run's own steps. Lightning counts from where this process began, and validates on any stop."""
+        every = self.cfg.trainer.evaluate_every * self.batches.per_epoch
+        return self.steps % every == 0 or self.steps == self.batches.total
+
+    def validation_step(self, _: int) -> None:
+        self.batches.seed_step(self.steps, 0)  # every rank gets the same figures, and so stops at the same step
+        with _checks.full_precision(self.device):  # as the saved model will run
+            found = {**self.experiment.validate(), "fit/loss": float(self.last_loss)}
+        metrics = {name: float(value) for name, value in found.items()}
         self.history.append({"step": self.steps, "epoch": self.steps / self.batches.per_epoch, **metrics})
-        monitor, patience = self.experiment.monitor, self.experiment.cfg.trainer.patience
+        for name, value in self.history[-1].items():  # Lightning gives "step" to the loggers as their step
+            self.log(name, float(value), prog_bar=name == next(iter(metrics)), batch_size=1)
+        self._keep_if_best(metrics)
+
+    def _keep_if_best(self, metrics: Metrics) -> None:
+        monitor, patience = self.experiment.monitor, self.cfg.trainer.patience
         if monitor is None:
-            return False
+            return
+        if monitor not in metrics:
+            raise ValueError(f"monitor is {monitor!r}, but validate gives {', '.join(metrics)}")
         if not self.best or metrics[monitor] < self.best["score"]:
             self.best = {"score": metrics[monitor], "step": self.steps, "model": copy.deepcopy(self.model.state_dict())}
-        return patience is not None and self.steps - self.best["step"] >= patience * self.batches.per_epoch
+        if patience is not None and self.steps - self.best["step"] >= patience * self.batches.per_epoch:
+            self.out_of_patience = self.trainer.should_stop = True
+
+    def finished(self) -> bool:
+        return self.out_of_patience or self.steps >= self.batches.total
 
     def progress(self) -> dict[str, Any]:
         return {
             "step": self.steps,
+            "stopped_early": self.out_of_patience,
             "state_dict": self.model.state_dict(),
             "optimizer": self.optimizer.state_dict(),
             "rule": None if self.rule is None else self.rule.state_dict(),
@@ -94,5 +136,5 @@ class Learner(lightning.LightningModule):
         self.optimizer.load_state_dict(saved["optimizer"])
         if self.rule is not None:
             self.rule.load_state_dict(saved["rule"])
-        self.steps = self.batches.first = int(saved["step"])
+        self.batches.next_step, self.out_of_patience = int(saved["step"]), bool(saved["stopped_early"])
         self.history, self.best = list(saved["history"]), dict(saved["best"])

@@ -3,9 +3,11 @@
 import importlib
 
 from omegaconf import DictConfig
+from torch import nn
 
 from convexsnn import _checks
-from convexsnn.training.experiments.base import Experiment
+from convexsnn.training import user_code
+from convexsnn.training.experiment import Experiment
 
 _CLASSES = {
     "paraboloid": "paraboloid.Paraboloid",
@@ -21,8 +23,27 @@ _CLASSES = {
 }
 
 
+def _check_complete(experiment: Experiment) -> None:
+    """What a user's experiment lacks is named before any work is done."""
+    name = type(experiment).__name__
+    if not hasattr(experiment, "cfg"):
+        raise ValueError(f"{name}.__init__ must call super().__init__(cfg)")
+    if not isinstance(getattr(experiment, "model", None), nn.Module):
+        raise ValueError(f"{name}.__init__ must set self.model to a torch module")
+    if len(experiment.x) != len(experiment.target):
+        raise ValueError(f"{name} has {len(experiment.x)} rows in x, but {len(experiment.target)} in target")
+    for method in ("loss", "validate", "test") if len(experiment.x) else ("test",):
+        if getattr(type(experiment), method) is getattr(Experiment, method):
+            raise ValueError(f"{name} must define {method}")
+
+
 def build(cfg: DictConfig) -> Experiment:
-    _checks.choice("name", cfg.name, _CLASSES)
-    module, name = _CLASSES[cfg.name].split(".")
-    experiment: Experiment = getattr(importlib.import_module(f"{__name__}.{module}"), name)(cfg)
+    if user_code.TARGET in cfg:
+        kind = user_code.subclass(cfg[user_code.TARGET], Experiment)
+    else:
+        _checks.choice(f"name, unless {user_code.TARGET} names a class of your own,", cfg.name, _CLASSES)
+        module, name = _CLASSES[cfg.name].split(".")
+        kind = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    experiment: Experiment = kind(cfg)
+    _check_complete(experiment)
     return experiment

@@ -6,8 +6,9 @@ from torch import Tensor, nn
 
 from convexsnn import _checks
 from convexsnn.layers import ConvexSNN
-from convexsnn.plot._style import grid
-from convexsnn.training.experiments.base import ConvexExperiment, Figures, Metrics, new_figure, rmse
+from convexsnn.training.experiment import Figures, Metrics
+from convexsnn.training.experiments.common import new_figure, rmse
+from convexsnn.training.experiments.convex import ConvexExperiment
 
 
 def _target(x: Tensor) -> Tensor:
@@ -41,7 +42,8 @@ class BasisFunctions(ConvexExperiment):
         self.linear = _fit(x, _target(x), 0.0)
 
     def test(self) -> tuple[Metrics, Figures]:
-        target, points = _target(self.x_test), grid(((-2, 2), (-2, 2)), 60).float()
+        target, axis = _target(self.x_test), torch.linspace(-2, 2, 60)
+        points = torch.stack(torch.meshgrid(axis, axis, indexing="xy"), dim=-1)
         metrics = {
             "test/rmse": rmse(self.model(self.x_test), target),
             "test/linear_rmse": rmse(self.linear(self.x_test), target),

@@ -3,7 +3,6 @@
 import copy
 import importlib.util
 import math
-from collections.abc import Callable
 
 import torch
 from omegaconf import DictConfig
@@ -13,7 +12,8 @@ from convexsnn import _checks, geometry, plot
 from convexsnn.layers import LIF, LIFNetwork
 from convexsnn.plasticity import STDP
 from convexsnn.training.datasets import load_images
-from convexsnn.training.experiments.base import Experiment, Figures, Metrics, held_back, new_figure
+from convexsnn.training.experiment import Experiment, Figures, Metrics, Schedule
+from convexsnn.training.experiments.common import held_back, new_figure, real
 
 # The hidden layer's parameters that follow the gradient. The output neuron's weights always do.
 _VARIANTS = {
@@ -66,22 +66,22 @@ class _Geometry(Experiment):
         assert isinstance(layer, LIF)
         return layer
 
-    def local_rule(self, factor: Callable[[int], float], done: Callable[[int], float]) -> STDP | None:
+    def local_rule(self, schedule: Schedule) -> STDP | None:
         if "stdp" not in self.model:
             return None
         rule = self.cfg.rule
         return STDP(
             self._hidden("stdp"),
-            lambda step: rule.stdp_lr * factor(step),
+            lambda step: rule.stdp_lr * schedule.factor(step),
             weights="recurrent",
             tau_pre=rule.tau,
             tau_post=rule.tau,
             bounds=(-rule.bound, rule.bound),
         )
 
-    def loss(self, x: Tensor, target: Tensor, rule: STDP | None) -> Tensor:
-        if rule is not None:
-            rule.observe(x.transpose(0, 1))
+    def loss(self, x: Tensor, target: Tensor) -> Tensor:
+        if self.rule is not None:
+            self.rule.observe(x.transpose(0, 1))
         counts = torch.stack([_counts(net, x) for net in self.model.values()])
         return torch.where(target, (1 - counts).relu(), counts).square().mean(1).sum()
 
@@ -157,7 +157,7 @@ class DigitGeometry(_Geometry):
             raise ValueError(f"data.classes must be two different labels from 0 to 9, got {cfg.data.classes}")
         images, labels = _digits(cfg.data)
         chosen = (labels == classes[0]) | (labels == classes[1])
-        x = (images[chosen].flatten(1).float() / 255)[:, None].expand(-1, cfg.data.steps, -1)
+        x = (real(images[chosen].flatten(1)) / 255)[:, None].expand(-1, cfg.data.steps, -1)
         self.prepare(x, labels[chosen] == classes[1])
         means = self.x[~self.target].mean(0), self.x[self.target].mean(0)
         self.plane = geometry.slice_through(*means, torch.zeros_like(means[0]), margin=0.8)

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from convexsnn import _checks
 from convexsnn.layers import ConvexSNN
 from convexsnn.training.datasets import load_images
-from convexsnn.training.experiments.base import ConvexExperiment, Figures, Metrics, held_back, new_figure
+from convexsnn.training.experiment import Figures, Metrics
+from convexsnn.training.experiments.common import held_back, new_figure, real
+from convexsnn.training.experiments.convex import ConvexExperiment
 
 
 class Images(ConvexExperiment):
@@ -24,7 +26,7 @@ class Images(ConvexExperiment):
         N, M = settings.num_neurons, settings.out_features
         self.spiking = settings.hidden == "convex"
         # Each neuron starts by serving one output, so that all outputs are in use from the first step.
-        encoder = nn.functional.one_hot(torch.arange(N) % M, M).float()
+        encoder = real(nn.functional.one_hot(torch.arange(N) % M, M))
         self.layer = ConvexSNN.from_weights(
             torch.randn(N, pixels) / 28, encoder, torch.zeros(N), **self.layer_options()
         )
@@ -35,12 +37,12 @@ class Images(ConvexExperiment):
         held, kept = held_back(len(images), validation=cfg.data.validation)
         self.x, self.target = images[kept].flatten(1), labels[kept]
         self.x_validation, self.labels_validation = images[held].flatten(1), labels[held]
-        self.mean = self.x[:10_000].float().mean(0) / 255
+        self.mean = real(self.x[:10_000]).mean(0) / 255
 
     def _centered(self, images: Tensor) -> Tensor:
         return images / 255 - self.mean
 
-    def loss(self, x: Tensor, target: Tensor, rule: Any) -> Tensor:
+    def loss(self, x: Tensor, target: Tensor) -> Tensor:
         return nn.functional.cross_entropy(self.model(self._centered(x)), target)
 
     def validate(self) -> Metrics:

@@ -7,7 +7,9 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from convexsnn import _checks, plot
-from convexsnn.training.experiments.base import ConvexExperiment, Figures, Metrics, new_figure, rmse
+from convexsnn.training.experiment import Figures, Metrics
+from convexsnn.training.experiments.common import new_figure, rmse
+from convexsnn.training.experiments.convex import ConvexExperiment
 
 _BOUNDS = ((-4.0, 4.0), (-4.0, 4.0))
 _LEVELS = (0.5, 1, 2, 3, 4, 6, 8)

@@ -10,7 +10,9 @@ from torch.nn.functional import normalize
 
 from convexsnn import _checks, analysis, plot, stimuli
 from convexsnn.layers import ConvexSNN, Run, State
-from convexsnn.training.experiments.base import ConvexExperiment, Figures, Metrics, new_figure, rmse
+from convexsnn.training.experiment import Figures, Metrics
+from convexsnn.training.experiments.common import new_figure, real, rmse
+from convexsnn.training.experiments.convex import ConvexExperiment
 
 _PER_RUN = 16  # stimuli in one continuous test run
 _PATTERNS = torch.tensor([[number >> 2 & 1, number >> 1 & 1, number & 1] for number in range(8)]).float()
@@ -34,7 +36,7 @@ class PixelClassifier(ConvexExperiment):
         G = normalize(torch.rand(N, 7) ** cfg.model.encoder_power, dim=1)
         self.model = self.layer = ConvexSNN.from_weights(F, G, torch.ones(N), **self.layer_options())
         self._under_test().simulate(torch.zeros(0, 1, 3))  # checks the test's options before any training
-        self.x, self.target = _PATTERNS, 3 + 3 * torch.eye(8)[:, 1:]
+        self.x, self.target = real(_PATTERNS), 3 + 3 * torch.eye(8)[:, 1:]
 
     def validate(self) -> Metrics:
         y, rates = self.layer.trial(self.x)
@@ -62,7 +64,7 @@ class PixelClassifier(ConvexExperiment):
     ) -> tuple[stimuli.Sequence, Run, int]:
         """Continuous runs through ``labels`` ``(stimuli, batch)``, and the step at which neurons are lost."""
         data = self.cfg.data
-        shown = stimuli.sequence(_PATTERNS[labels], dt=layer.dt, offset_noise=data.offset_noise)
+        shown = stimuli.sequence(real(_PATTERNS)[labels], dt=layer.dt, offset_noise=data.offset_noise)
         x = shown.x + stimuli.ornstein_uhlenbeck(shown.x.shape, dt=layer.dt, sigma=data.ou_sigma, rate=data.ou_rate)
         lost, half = torch.randperm(layer.num_neurons) < round(data.silenced * layer.num_neurons), len(x) // 2
         first = layer.simulate(x[:half], state, record=("events", *record))

@@ -12,7 +12,8 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor, nn
 
 from convexsnn import _checks, plot, solve
-from convexsnn.training.experiments.base import Experiment, Figures, Metrics, new_figure, rmse
+from convexsnn.training.experiment import Experiment, Figures, Metrics
+from convexsnn.training.experiments.common import new_figure, rmse
 
 
 class _Solved(Experiment):

@@ -14,7 +14,9 @@ from torch import Tensor, nn
 from convexsnn import _checks
 from convexsnn.layers.scaling import Affine, Shortcut
 from convexsnn.tables import read_table
-from convexsnn.training.experiments.base import ConvexExperiment, Figures, Metrics, held_back, new_figure, rmse
+from convexsnn.training.experiment import Figures, Metrics
+from convexsnn.training.experiments.common import held_back, new_figure, real, rmse
+from convexsnn.training.experiments.convex import ConvexExperiment
 
 _LEAST_ROWS = 10
 _STEPS, _LEAST_EPOCHS = 600, 2  # the length of a run, unless trainer.max_epochs is given
@@ -84,7 +86,7 @@ class TableFit(ConvexExperiment):
         self.outputs.scale.fill_(self.unit if cfg.data.shape == "convex" else -self.unit)
         self.outputs.after.copy_(outputs.before)
 
-        x, left, validation = x.float(), (left / spread).float(), validation[:_MOST_JUDGED]
+        x, left, validation = real(x), real(left / spread), validation[:_MOST_JUDGED]
         self.x, self.target = x[train], left[train]
         self.x_validation, self.target_validation = x[validation], left[validation]
         self.x_test, self.target_test = x[test], left[test]
@@ -93,7 +95,7 @@ class TableFit(ConvexExperiment):
         self.model = self.layer = self.one_output_layer(x.shape[1], lowest, slope=0.5 * x.shape[1] ** -0.5)
 
     def _choose_sizes(self) -> None:
-        cfg, rows = self.cfg, self.rows
+        cfg, rows = self.cfg, len(self.x)
         if cfg.model.num_neurons is None:  # about five rows for each weight
             features = int(self.x.any(0).sum())
             cfg.model.num_neurons = min(max(rows // (5 * (features + 1)), 2 * features + 1), 100)

@@ -1,4 +1,7 @@
-"""Sending a run to wandb, or nowhere."""
+"""Starting and ending the run in wandb that Lightning's logger writes to.
+
+That logger would start one itself, but it may prompt for a key, and fails when the server does not answer.
+"""
 
 import contextlib
 import io
@@ -9,30 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, cast
 
-from matplotlib.figure import Figure
+from lightning.pytorch.loggers import WandbLogger
 from omegaconf import DictConfig, OmegaConf
-
-
-class Tracker:
-    """Logs nothing."""
-
-    def __init__(self, id: str | None = None) -> None:
-        self.id = id  # of the run in wandb, which a checkpoint keeps
-
-    def log(self, metrics: dict[str, float], step: int) -> None:
-        pass
-
-    def wants_figures(self, done: float) -> bool:
-        return False
-
-    def log_figures(self, figures: dict[str, Figure], step: int) -> None:
-        pass
-
-    def log_result(self, metrics: dict[str, float], model: Path) -> None:
-        pass
-
-    def close(self, failed: bool) -> None:
-        pass
 
 
 @contextlib.contextmanager
@@ -63,15 +44,14 @@ def _find_room_for_artifacts(run_folder: Path) -> None:
             os.environ[variable] = str(run_folder / "wandb")
 
 
-class WandbTracker(Tracker):
+class WandbRun:
     """wandb itself decides on the mode, the server, the credentials and how long to wait."""
 
     def __init__(self, cfg: DictConfig, id: str | None) -> None:
-        super().__init__(id)
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
-        self.wandb, self.settings, self.figures_logged = wandb, cfg.logger, 0
+        self.wandb, self.id, self.folder = wandb, id, cfg.output_dir
         _find_room_for_artifacts(Path(cfg.output_dir))
         mode = wandb.setup().settings.mode
         if mode != "disabled" and cfg.logger.mode == "offline":
@@ -103,19 +83,11 @@ class WandbTracker(Tracker):
                 settings=self.wandb.Settings(silent=True, console="off"),
             )
 
-    def log(self, metrics: dict[str, float], step: int) -> None:
-        self.run.log({name: value for name, value in metrics.items() if name != "step"}, step=step)
+    def logger(self) -> WandbLogger:
+        self.run.define_metric("*", step_metric="trainer/global_step", step_sync=True)
+        return WandbLogger(experiment=self.run, save_dir=self.folder)
 
-    def wants_figures(self, done: float) -> bool:
-        due = int(done * self.settings.figures) > self.figures_logged
-        self.figures_logged = int(done * self.settings.figures)
-        return due
-
-    def log_figures(self, figures: dict[str, Figure], step: int) -> None:
-        self.run.log({name: self.wandb.Image(figure) for name, figure in figures.items()}, step=step)
-
-    def log_result(self, metrics: dict[str, float], model: Path) -> None:
-        self.run.log(metrics)
+    def log_model(self, model: Path) -> None:
         try:
             self.run.log_artifact(str(model), name=f"model-{self.run.id}", type="model")
         except Exception as error:  # whatever it is, the run itself has succeeded

@@ -1,0 +1,1 @@
+name: csv # Lightning's CSVLogger, in csv/

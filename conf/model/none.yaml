@@ -1,0 +1,1 @@
+{} # for an experiment of your own, which brings its own keys
