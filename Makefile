@@ -2,7 +2,7 @@ PYTHON ?= python3
 ARGS ?= experiment=paraboloid
 BIN := .venv/bin
 
-.PHONY: train test lint notebooks registers
+.PHONY: train test lint docs notebooks registers
 
 train: .venv/.runtime
 	$(BIN)/python train.py $(ARGS)
@@ -14,6 +14,9 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
 
 notebooks: .venv/.dev
 	$(BIN)/jupyter-execute notebooks/*.ipynb

@@ -42,6 +42,7 @@ class LocalRule:
         return {"steps": self.steps, **{name: value.clone() for name, value in self._memory.items()}}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from what ``state_dict`` gave."""
         if set(state) != {"steps", *self._memory}:
             raise ValueError(f"state has the keys {sorted(state)}, so it comes from another rule or variant")
         for name, mine in self._memory.items():

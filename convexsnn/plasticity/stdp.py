@@ -83,6 +83,7 @@ class STDP(LocalRule):
         self._memory.setdefault("carry", torch.zeros(0, sum(self._carry_widths()), dtype=torch.float64))
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from what ``state_dict`` gave."""
         super().load_state_dict({"carry": self._memory["carry"][:0], **state})
         self._streams = Streams()
 

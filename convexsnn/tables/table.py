@@ -49,6 +49,7 @@ class Table:
                 self.columns.append(column)
 
     def find(self, name: str) -> int:
+        """The place of the column with this name. Raises if there is none, or several."""
         for spelling in (label, key):
             places = [place for place, mine in enumerate(self.names) if spelling(mine) == spelling(name)]
             if len(places) > 1:

@@ -1,0 +1,46 @@
+site_name: convexsnn
+site_description: Spiking networks that solve convex programs, for PyTorch
+use_directory_urls: false # so that site/index.html opens without a server
+exclude_docs: "*.py"
+validation:
+  omitted_files: warn
+  anchors: warn
+theme:
+  name: readthedocs
+
+nav:
+  - index.md
+  - Manual:
+      - model.md
+      - layers.md
+      - learning.md
+      - solvers.md
+      - geometry.md
+      - experiments.md
+      - own_experiment.md
+      - tables.md
+      - benchmarks.md
+      - code.md
+  - Reference:
+      - reference/layers.md
+      - reference/learning.md
+      - reference/solvers.md
+      - reference/geometry.md
+      - reference/analysis.md
+      - reference/training.md
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: [docs/field_comments.py]
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            inherited_members: true
+            separate_signature: true
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
