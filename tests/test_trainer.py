@@ -191,3 +191,9 @@ def test_help_and_mistakes_answer_without_torch(argument, answer):
     done = python("-X", "importtime", "train.py", argument)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines() if line.startswith("import time")}
     assert answer in done.stdout + done.stderr and "hydra" in imported and "torch" not in imported
+
+
+def test_watching_changes_no_result(tmp_path):
+    options = (*SMALL, "model.noise=0.05", "trainer.evaluate_every=2")
+    assert train(tmp_path / "watched", *options, WATCH) == train(tmp_path / "alone", *options)
+    assert (tmp_path / "watched/curves.csv").read_text() == (tmp_path / "alone/curves.csv").read_text()

@@ -36,8 +36,10 @@ class Learner(lightning.LightningModule):
             fused=options.precision(self.cfg) != "16-mixed",  # fused, it would unscale the gradients after the clipping
         )
         self.history: list[dict[str, float]] = []
+        self.headline: Metrics = {}  # for the progress bar
         self.best: dict[str, Any] = {}
         self.out_of_patience = False
+        self.watched = True  # by a callback or a logger of the user's
 
     @property
     def steps(self) -> int:
@@ -78,7 +80,6 @@ class Learner(lightning.LightningModule):
         if not torch.stack([self.last_loss, *(p.detach().sum() for p in self.parameters())]).sum().isfinite():
             raise RunawayError("The loss or the weights are no longer finite.")
         self.batches.next_step = batch.step + 1
-        self.trainer.limit_val_batches = int(self._validation_is_due())
         return self.last_loss
 
     def _learn_from(self, rows: Tensor, mean_share: float) -> Tensor:
@@ -91,19 +92,30 @@ class Learner(lightning.LightningModule):
         if (longest := self.cfg.trainer.gradient_clip_val) is not None:
             torch.nn.utils.clip_grad_norm_(self.parameters(), longest)
 
-    def _validation_is_due(self) -> bool:
-        """By the run's own steps. Lightning counts from where this process began, and validates on any stop."""
+    def on_train_batch_end(self, *_: Any) -> None:
+        """Validation goes by the run's own steps. Lightning counts from where this process began."""
         every = self.cfg.trainer.evaluate_every * self.batches.per_epoch
-        return self.steps % every == 0 or self.steps == self.batches.total
+        due = self.steps % every == 0 or self.steps == self.batches.total
+        self.trainer.limit_val_batches = int(due and self.watched)
+        if due and not self.watched:  # Lightning's validation loop and self.log can cost as much as two small steps
+            self.model.eval()
+            self._validate()
+            self.model.train()
 
     def validation_step(self, _: int) -> None:
+        self._validate()
+        # Lightning gives "step" to the loggers as their step.
+        for name, value in self.history[-1].items():
+            self.log(name, float(value), prog_bar=name in self.headline, batch_size=1)
+
+    @torch.no_grad()
+    def _validate(self) -> None:
         self.batches.seed_step(self.steps, 0)  # every rank gets the same figures, and so stops at the same step
         with _checks.full_precision(self.device):  # as the saved model will run
             found = {**self.experiment.validate(), "fit/loss": float(self.last_loss)}
         metrics = {name: float(value) for name, value in found.items()}
         self.history.append({"step": self.steps, "epoch": self.steps / self.batches.per_epoch, **metrics})
-        for name, value in self.history[-1].items():  # Lightning gives "step" to the loggers as their step
-            self.log(name, float(value), prog_bar=name == next(iter(metrics)), batch_size=1)
+        self.headline = dict([next(iter(metrics.items()))])
         self._keep_if_best(metrics)
 
     def _keep_if_best(self, metrics: Metrics) -> None:

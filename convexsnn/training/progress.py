@@ -4,7 +4,6 @@ import contextlib
 import sys
 from typing import Any
 
-import lightning
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 
@@ -33,11 +32,15 @@ class RunProgressBar(TQDMProgressBar):
         pass
 
     def on_train_batch_end(self, *_: Any) -> None:
+        self.train_progress_bar.set_postfix(self.learner.headline, refresh=False)
         self.train_progress_bar.update()
 
-    def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+    def on_validation_end(self, *_: Any) -> None:
         self.reset_dataloader_idx_tracker()
-        self.train_progress_bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
+
+    def on_train_end(self, *_: Any) -> None:
+        self.train_progress_bar.set_postfix(self.learner.headline, refresh=False)
+        self.train_progress_bar.close()
 
     def on_exception(self, *_: Any) -> None:
         with contextlib.suppress(TypeError):  # there is no bar before the training starts

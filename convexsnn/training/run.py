@@ -86,6 +86,7 @@ class _Run:
     def train(self, learner: Learner, command: list[str], out_of_time: threading.Event) -> int:
         """Returns the signal that stopped the training, or 0."""
         checkpoints = Checkpoints(learner, self.callbacks, self.callback_states, self.tracker_id)
+        learner.watched = bool(self.callbacks or self.loggers or self.cfg.logger.name == "wandb")  # on every rank
         signals = Signals(out_of_time)
         callbacks = [*self.callbacks.values(), loggers.ProgressFigures(learner), signals, checkpoints]
         trainer = fitting.build_trainer(learner, self.placement, callbacks, self.loggers)
