@@ -320,6 +320,7 @@ def _carry_back(
     (T, B, N), M, delay = tape.margin.shape, len(net.bias), state.pending.shape[1]
     (units, gains), (decay, span, _) = surrogate_scales(net, dyn, delay), dyn.step_constants()
     share = 1 / max(T - start, 1)  # of each step in the mean
+    layout = tiles.layout(N, M)
     tiles.launch(
         _steps_backward,
         B,
@@ -346,7 +347,8 @@ def _carry_back(
         READOUT=len(grad.readout) > 0,
         SPIKES=len(grad.spikes) > 0,
         VOLTAGE=len(grad.voltage) > 0,
-        **tiles.layout(N, M),
+        **layout,
+        maxnreg=tiles.all_registers(layout["num_warps"]),  # left to itself, ptxas may take half and spill the rest
     )
 
 

@@ -28,6 +28,11 @@ def layout(neurons: int, outputs: int = 1) -> dict[str, int]:
     return {"BLOCK": block, "TILES": triton.cdiv(neurons, block), "ROWS": rows, "num_warps": warps}
 
 
+def all_registers(warps: int) -> int:
+    """The most that each thread of a program can have: a multiprocessor has 65,536, and a thread can name 255."""
+    return min(2**16 // (32 * warps), 255)
+
+
 def product_layout(neurons: int, rows: int) -> dict[str, int]:
     """The layout of a kernel that calls ``times_matrix`` on a ``(rows, neurons)`` matrix."""
     sizes = layout(neurons, 8 if rows else 1)
