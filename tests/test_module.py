@@ -101,6 +101,12 @@ def test_autocast(layer, x):
     assert torch.equal(y, out(layer, hidden.float())) and front.weight.grad.any()
 
 
+def test_a_backward_pass_inside_autocast(layer, x):
+    with torch.autocast("cpu", torch.bfloat16):
+        found = with_gradients(layer, x)
+    assert_all_close(found, with_gradients(layer, x), 0.02)  # torch's own products around the ops are cast
+
+
 def test_inference_mode(layer, x):
     with torch.inference_mode():
         y = out(layer, x)

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from convexsnn import _checks
+
 Outputs = tuple[Tensor, ...]
 
 
@@ -96,7 +98,11 @@ def differentiable(
             return refuse() if forward_mode() else op(*args)
         return SpikingOp.apply(*args) if differentiating() else op(*args)
 
-    gradient = backward or refuse
+    def gradient(ctx: Any, *grads: Tensor | None) -> Any:
+        device = next((grad.device for grad in grads if grad is not None), torch.device("cpu"))
+        with _checks.full_precision(device):  # the caller of backward may be inside autocast
+            return (backward or refuse)(ctx, *grads)
+
     op.register_autograd(gradient, setup_context=save)
     register_vmap(op, items)
 

@@ -85,7 +85,8 @@ class Learner(lightning.LightningModule):
     def _learn_from(self, rows: Tensor, mean_share: float) -> Tensor:
         loss = self.experiment.loss(self.experiment.x[rows], self.experiment.target[rows])
         if loss.requires_grad:
-            self.manual_backward(loss * (len(rows) / mean_share))
+            with _checks.full_precision(self.device):  # Lightning's autocast covers the whole step
+                self.manual_backward(loss * (len(rows) / mean_share))
         return loss.detach()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
