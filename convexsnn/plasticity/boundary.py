@@ -1,5 +1,7 @@
 """Local rules that move each neuron's boundary onto the target function."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,25 @@ from convexsnn.plasticity._rule import LocalRule, Schedule, value_at
 _DEFAULTS = {"balanced": (0.3, 0.01), "paper": (1e-3, 0.0)}
 _MEMORY = 0.2  # the weight of the latest step in a neuron's running mean and variance of its input
 _BLOCK = 64  # samples whose sequential updates are solved at once
+
+
+class _Sums(NamedTuple):
+    """Each neuron's sums over the samples in which it fired. They are stored as the columns of one tensor."""
+
+    fired: Tensor  # (N,), as are the next two
+    error: Tensor
+    square: Tensor  # of |x|²
+    x: Tensor  # (N, K), as is the next
+    error_x: Tensor
+    samples: Tensor  # all that were observed, whether it fired or not, (N,)
+
+    def packed(self) -> Tensor:
+        return torch.column_stack(self)
+
+    @staticmethod
+    def unpacked(columns: Tensor, features: int) -> "_Sums":
+        fired, error, square, x, error_x, samples = columns.split([1, 1, 1, features, features, 1], dim=1)
+        return _Sums(fired[:, 0], error[:, 0], square[:, 0], x, error_x, samples[:, 0])
 
 
 class BoundaryRule(LocalRule):
@@ -52,7 +73,6 @@ class BoundaryRule(LocalRule):
         N, K = layer.num_neurons, layer.in_features
         shapes = {"samples": (0, K + layer.out_features + N)}  # x, target and spike counts
         if variant == "balanced":
-            # sums holds, over each neuron's samples, those of 1, e, |x|², x and e x; then the sample count.
             shapes = {"sums": (N, 2 * K + 4), "mean": (N, K), "variance": (N,), "seen": (N,), "idle": (N,)}  # type: ignore[dict-item]
         super().__init__(
             {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}, ("samples",)
@@ -80,10 +100,9 @@ class BoundaryRule(LocalRule):
         filtered = rates / layer.leak if layer.leak else rates * (layer.settle + layer.duration) / 2
         fired = (rates > 0).to(wide).T
         error = fired * (F @ x.T - T[:, None] - G @ target.T - layer.spike_cost * filtered.T)
-        scalars = torch.stack([fired.sum(1), error.sum(1), fired @ x.square().sum(1)], dim=1)
-        memory["sums"] = memory["sums"] + torch.cat(
-            [scalars, fired @ x, error @ x, torch.full_like(T, len(x))[:, None]], 1
-        )
+        samples = torch.full_like(T, len(x))
+        sums = _Sums(fired.sum(1), error.sum(1), fired @ x.square().sum(1), fired @ x, error @ x, samples)
+        memory["sums"] = memory["sums"] + sums.packed()
         return y
 
     def _free_entries(self) -> Tensor | None:
@@ -104,14 +123,13 @@ class BoundaryRule(LocalRule):
         return self._balanced(memory, lr, drift) if self.variant == "balanced" else self._paper(memory, lr, drift)
 
     def _balanced(self, memory: dict[str, Tensor], lr: float, drift: float) -> bool:
-        layer, sums = self.layer, sum_over_ranks(memory["sums"])
-        if sums[0, -1] == 0:
+        layer, packed = self.layer, sum_over_ranks(memory["sums"])
+        sums = _Sums.unpacked(packed, layer.in_features)
+        if not sums.samples.any():
             return False
-        memory["sums"] = torch.zeros_like(sums)
-        fired = sums[:, 0] > 0
-        averages = sums / sums[:, :1].clamp(min=1)
-        error, square = averages[:, 1], averages[:, 2]
-        x, error_x = averages[:, 3:-1].chunk(2, dim=1)
+        memory["sums"] = torch.zeros_like(packed)
+        fired = sums.fired > 0
+        _, error, square, x, error_x, _ = _Sums.unpacked(packed / sums.fired.clamp(min=1)[:, None], layer.in_features)
 
         weight = fired * (1 - (1 - _MEMORY) * memory["seen"])
         mean = memory["mean"].lerp(x, weight[:, None])
@@ -124,7 +142,7 @@ class BoundaryRule(LocalRule):
         if free is not None:
             turn *= free[:, :-1]
         idle = (memory["idle"] + 1) * ~fired
-        shift = lr * error + (turn * pivot).sum(1) - drift * (idle >= self.patience).to(sums.dtype)
+        shift = lr * error + (turn * pivot).sum(1) - drift * (idle >= self.patience).to(packed.dtype)
         _weights.assign(layer, {"forward_weight": layer.forward_weight + turn, "threshold": layer.threshold + shift})
         memory.update(mean=mean, variance=variance, idle=idle, seen=memory["seen"].maximum(fired))
         return True
