@@ -341,9 +341,8 @@ class ConvexSNN(nn.Module):
                 raise ValueError(f"silenced must be a bool mask, got {silenced.dtype}")
         always = (self.forward_weight, self.raw_encoder, self.encoder_floor, self.threshold, self.bias)
         F, raw, floor, T, b = (value.to(dtype) for value in always)
-        return Weights(
-            F, raw, floor, T, b, None if self.fixed_decoder is None else self.fixed_decoder.to(dtype), silenced
-        )
+        decoder = None if self.fixed_decoder is None else self.fixed_decoder.to(dtype)
+        return Weights(F, raw, floor, T, b, decoder, silenced)
 
     def _derivation(self) -> Derivation:
         return Derivation(self.inhibitory, float(self.jump), bool(self.centered))
@@ -372,7 +371,7 @@ class ConvexSNN(nn.Module):
             "state.pending (one row a step of delay)", state.pending, batch, self.delay_steps, self.num_neurons
         )
         _checks.shape("state.noise_key", state.noise_key, batch)
-        y, z, pending = (value.to(net.bias) for value in state[:3])
+        y, z, pending = (value.to(net.bias) for value in (state.readout, state.inhibition, state.pending))
         return State(y, z, pending, state.noise_key.to(y.device, torch.int64))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:

@@ -179,10 +179,8 @@ class LIF(nn.Module):
         _checks.real_input("x", x, self.in_features, self.input_weight.device)
         if x.dim() < 2:
             raise ValueError(f"x must have shape (time, batch, {self.in_features}), got {tuple(x.shape)}")
-        dtype, result = (
-            _checks.working_dtype(x, self.input_weight),
-            torch.promote_types(x.dtype, self.input_weight.dtype),
-        )
+        dtype = _checks.working_dtype(x, self.input_weight)
+        result = torch.promote_types(x.dtype, self.input_weight.dtype)
         steps, batch, N = x.shape[0], x.shape[1:-1], self.num_neurons
         with _checks.full_precision(x.device):
             x = x.to(dtype)
@@ -191,17 +189,14 @@ class LIF(nn.Module):
             spikes = current.reshape(steps, math.prod(batch), N)
             if steps:
                 recurrent = x.new_empty(0, N) if self.recurrent_weight is None else self.recurrent_weight.to(dtype)
-                neurons = Neurons(
-                    spikes, recurrent, decay_parts(self.raw_decay, self.phase, dtype), self.threshold.to(dtype), u, s
-                )
-                spikes, u = lif(
-                    neurons, Reset(self.reset == "hard", bool(self.detach_reset)), self.surrogate, self.backend
-                )
+                decay = decay_parts(self.raw_decay, self.phase, dtype)
+                neurons = Neurons(spikes, recurrent, decay, self.threshold.to(dtype), u, s)
+                reset = Reset(hard=self.reset == "hard", detached=bool(self.detach_reset))
+                spikes, u = lif(neurons, reset, self.surrogate, self.backend)
                 s = spikes[-1].clone()
             voltage = u[:, 0] if self.phase is None else torch.complex(u[:, 0], u[:, 1])
-        return spikes.reshape(steps, *batch, N).to(result), LIFState(
-            voltage.reshape(*batch, N), s.reshape(*batch, N), inputs
-        )
+        last = LIFState(voltage.reshape(*batch, N), s.reshape(*batch, N), inputs)
+        return spikes.reshape(steps, *batch, N).to(result), last
 
     def extra_repr(self) -> str:
         return ", ".join(
