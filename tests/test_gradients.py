@@ -116,3 +116,12 @@ def test_the_ops_own_chain_rule_matches_autograd_through_the_derived_weights(opt
     of_weights, of_x = torch.func.jacfwd(loss, (0, 1))(dict(layer.named_parameters()), x)
     found = torch.autograd.grad(loss({}, x.requires_grad_()), [x, *layer.parameters()])
     assert_all_close(found, [of_x, *of_weights.values()])
+
+
+def test_weights_may_change_between_a_trial_and_its_backward_pass():
+    layer, x = random_layer(9, 3, bias=[0.1, 0.2, 0.3]), torch.randn(20, 4, dtype=torch.float64)
+    wanted, loss = torch.autograd.grad(layer(x).sum(), list(layer.parameters())), layer(x).sum()
+    with torch.no_grad():
+        for value in layer.state_dict(keep_vars=True).values():
+            value.mul_(2)
+    assert_all_close(torch.autograd.grad(loss, list(layer.parameters())), wanted, 0)

@@ -147,25 +147,40 @@ def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
 
 @_backward_op.register_fake
 def _(*flat: Any) -> tuple[Tensor, ...]:
-    _, _, wanted, batch, weights = schemas.grouped(flat, Result, Result, _Wanted, Batch, Weights)
-    given = {**batch._asdict(), **weights._asdict()}
+    result, _, wanted, batch, weights = schemas.grouped(flat, Result, Result, _Wanted, Batch, Weights)
+    empty, (items, neurons) = result.mean.new_empty, result.rates.shape
     return tuple(
-        batch.x.new_empty(given[name].shape if getattr(wanted, name, True) else 0) for name in _Gradients._fields
+        _Gradients(
+            x=empty(items, weights.forward_weight.shape[1]) if wanted.x else empty(0),
+            forward_weight=empty(neurons, batch.x.shape[1]) if wanted.forward_weight else empty(0),
+            raw_encoder=empty(weights.raw_encoder.shape),
+            threshold=empty(neurons),
+            bias=empty(result.mean.shape[1]),
+        )
     )
 
 
 transforms.register_vmap(_backward_op)
 
 
+def _needed(ctx: Any) -> dict[str, bool]:
+    return dict(zip(_NAMES, ctx.needs_input_grad, strict=False))  # torch may add an input of its own
+
+
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    args = _named(inputs)
-    ctx.save_for_backward(*output, *args.batch, *args.weights)
+    """Only what the gradients read is kept, so that a local rule may change the rest before the backward pass."""
+    args, needed = _named(inputs), _needed(ctx)
+    unread = args.batch.x.new_empty(0)
+    batch = Batch(args.batch.x if needed["forward_weight"] else unread, noise_key=None)
+    F = args.weights.forward_weight if needed["x"] else unread
+    weights = args.weights._replace(forward_weight=F, threshold=unread, bias=unread, silenced=None)
+    ctx.save_for_backward(*output, *batch, *weights)
     ctx.settings = (args.how, args.dyn, args.window, args.routing)
 
 
 def _backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
     result, batch, weights = schemas.grouped(ctx.saved_tensors, Result, Batch, Weights)
-    args, needed = Arguments(batch, weights, *ctx.settings), dict(zip(_NAMES, ctx.needs_input_grad, strict=True))
+    args, needed = Arguments(batch, weights, *ctx.settings), _needed(ctx)
     wanted = _Wanted(needed["x"], needed["forward_weight"])
     if transforms.differentiating():
         found = _gradients(args, result, Result(*grads), wanted, traceable=True)
@@ -182,6 +197,9 @@ _forward = transforms.differentiable(
 
 def trial(args: Arguments) -> Result:
     """A trial from rest, which can be differentiated to any order, in either mode."""
+    if torch.is_grad_enabled():  # an optimizer or DDP may overwrite these before the backward pass reads them
+        raw, floor = args.weights.raw_encoder.clone(), args.weights.encoder_floor.clone()
+        args = args._replace(weights=args.weights._replace(raw_encoder=raw, encoder_floor=floor))
     if torch.compiler.is_compiling() or not transforms.forward_mode():
         return Result(*_forward(*args.flat()))
     # The jvp of an autograd.Function would not do: a second forward derivative takes its result for a constant.
