@@ -8,7 +8,7 @@ train: .venv/.runtime
 	$(BIN)/python train.py $(ARGS)
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --durations 10
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

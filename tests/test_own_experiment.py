@@ -63,14 +63,13 @@ def test_the_example_learns_and_saves_its_model(tmp_path):
     assert cs.load(tmp_path / "run/model.pt")(torch.tensor([1.2, -0.5])).item() == pytest.approx(1.3, abs=0.15)
 
 
-def test_it_runs_from_an_installed_wheel(folder, tmp_path):
+@pytest.fixture
+def site(tmp_path):
+    """A folder with the package installed from its wheel."""
     built = python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path)
     assert built.returncode == 0, built.stderr
-    site = tmp_path / "site"
-    python("-m", "pip", "install", "--no-deps", "--no-index", "--target", site, *tmp_path.glob("*.whl"))
-    done = python(site / "bin/convexsnn-train", *OWN, *SHORT, cwd=folder, PYTHONPATH=str(site))
-    assert done.returncode == 0 and list(folder.glob("runs/own/*/model.pt")), done.stderr
-    assert list(site.glob("convexsnn/kernels/cpu/__pycache__/*.nbi"))  # so it was the wheel's code that ran
+    python("-m", "pip", "install", "--no-deps", "--no-index", "--target", tmp_path / "site", *tmp_path.glob("*.whl"))
+    return tmp_path / "site"
 
 
 def test_it_resumes_exactly_but_only_if_the_command_names_its_code(tmp_path):
@@ -102,12 +101,14 @@ def test_a_checkpoint_never_chooses_code(place, folder, tmp_path):
     assert not (folder / "sprung").exists()
 
 
-def test_a_rule_beside_gradients_works_under_ddp_and_wandb(folder, tmp_path):
+def test_a_rule_beside_gradients_runs_from_a_wheel_under_ddp_and_wandb(folder, site, tmp_path):
     options = (*SHORT, "_target_=more.Mixed")
     own(tmp_path / "one", *options)
     ddp = ("trainer=ddp", "trainer.accelerator=cpu", "logger=wandb", "logger.mode=offline")
-    done = python(ROOT / "train.py", *OWN, *options, *ddp, "output_dir=two", cwd=folder, HOME=str(tmp_path))
+    environment = {"HOME": str(tmp_path), "PYTHONPATH": str(site)}
+    done = python(site / "bin/convexsnn-train", *OWN, *options, *ddp, "output_dir=two", cwd=folder, **environment)
     assert done.returncode == 0 and "state_dict.pt" in done.stderr, done.stderr
+    assert list(site.glob("convexsnn/kernels/cpu/__pycache__/*.nbi"))  # so it was the wheel's code that ran
     torch.testing.assert_close(weights(folder / "two"), weights(tmp_path / "one"), rtol=0, atol=1e-4)
     assert torch.load(folder / "two/state_dict.pt", weights_only=True).keys() == weights(folder / "two").keys()
     logged = [

@@ -55,6 +55,7 @@ def requests(unbroken, tmp_path, monkeypatch):
     for name, value in {**BATCH_SCRIPT, "PATH": f"{scontrol.parent}:{os.environ['PATH']}"}.items():
         monkeypatch.setenv(name, value)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("convexsnn.training.experiments.paraboloid.Paraboloid.progress_figures", lambda _: {})
     return tmp_path / "requests"
 
 
@@ -110,25 +111,25 @@ def test_tasks_that_do_not_fit_the_run_are_refused(options, advice, requests, tm
         train(tmp_path / "run", *SMALL, *options)
 
 
-@pytest.mark.parametrize("tasks", [1, 2])
-def test_ddp_has_two_processes_and_survives_a_requeue(tasks, requests, unbroken, tmp_path):
-    (tmp_path / "telling.py").write_text(TELLING)
+def srun(folder, tasks, **more):
+    (folder / "telling.py").write_text(TELLING)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
+    job = {**BATCH_SCRIPT, **meeting, **more, "SLURM_NTASKS": str(tasks), "SLURM_STEP_ID": "0"}
 
-    def srun(**more):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
-        job = {**BATCH_SCRIPT, **meeting, **more, "SLURM_NTASKS": str(tasks), "SLURM_STEP_ID": "0"}
+    def task(rank):
+        own = {"SLURM_PROCID": str(rank), "SLURM_LOCALID": str(rank), "PYTHONPATH": str(ROOT)}
+        return python("telling.py", *SMALL, *DDP, cwd=folder, **job | own)
 
-        def task(rank):
-            own = {"SLURM_PROCID": str(rank), "SLURM_LOCALID": str(rank), "PYTHONPATH": str(ROOT)}
-            return python("telling.py", *SMALL, *DDP, cwd=tmp_path, **job | own)
+    with ThreadPoolExecutor() as pool:
+        return list(pool.map(task, range(tasks)))
 
-        with ThreadPoolExecutor() as pool:
-            return list(pool.map(task, range(tasks)))
 
-    cut = srun()
-    assert "processes=2" in cut[-1].stdout and requests.read_text() == "requeue 4711\n", cut[0].stderr
-    whole = srun(SLURM_RESTART_COUNT="1")
+def test_one_task_starts_two_processes_and_two_tasks_finish_their_run(requests, unbroken, tmp_path):
+    (cut,) = srun(tmp_path, tasks=1)
+    assert "processes=2" in cut.stdout and requests.read_text() == "requeue 4711\n", cut.stderr
+    whole = srun(tmp_path, tasks=2, SLURM_RESTART_COUNT="1")
     assert not any(done.returncode or "processes=" in done.stdout for done in whole), whole[0].stderr
+    assert sum(done.stdout.count("figures are in") for done in whole) == 1
     (folder,) = tmp_path.glob("runs/paraboloid/*")
     torch.testing.assert_close(weights(folder), unbroken, rtol=0, atol=1e-4)

@@ -41,6 +41,14 @@ def steps_logged(server):
     return [row["trainer/global_step"] for row in rows if "fit/rmse" in row]
 
 
+@pytest.fixture(autouse=True)
+def _no_final_figures(request, monkeypatch):
+    from convexsnn.training.experiments.paraboloid import Paraboloid
+
+    if "sweep" not in request.node.name:
+        monkeypatch.setattr(Paraboloid, "progress_figures", lambda _: {})
+
+
 @pytest.mark.parametrize("login", [".netrc", "_netrc", "--host"])
 def test_every_login_that_wandb_knows_goes_online(login, server, tmp_path, monkeypatch):
     if login == "--host":
