@@ -43,10 +43,12 @@ class _Step(NamedTuple):
 
 
 @inline
-def _find_spikes(given: _Given, t: int, item: int) -> None:
-    fired, re = given.spikes[t, item], given.voltages[t, item, 0]
-    for i in range(len(fired)):
-        fired[i] = like(re[i], 1) if re[i] > given.threshold[i] else like(re[i], 0)
+def _find_spikes(given: _Given, t: int, first: int, stop: int) -> None:
+    """For all items at once. One at a time, between the other loops, it costs three times as much for a small N."""
+    spikes, voltages, threshold = given.spikes[t], given.voltages[t], given.threshold
+    for item in range(first, stop):
+        for i in range(len(threshold)):
+            spikes[item, i] = voltages[item, 0, i] > threshold[i]
 
 
 @inline
@@ -112,9 +114,9 @@ def _undo_reset(step: _Step, given: _Given) -> None:
 @leaf
 def _run(first: int, stop: int, given: _Given, result: Any, spare: Array, fed_back: Array) -> None:
     for t in range(len(given.spikes) - 1, -1, -1):  # time is outermost, so that a step's recurrence is one product
+        if t:
+            _find_spikes(given, t - 1, first, stop)
         for item in range(first, stop):
-            if t:
-                _find_spikes(given, t - 1, item)
             step = _rows(given, result, t, item, spare)
             _undo_firing(step, given, t, item, fed_back[item - first], result.current[t, item])
             _undo_leak(step, given)
