@@ -34,8 +34,11 @@ def one_more(burst: Burst, top: Value, limits: Limits) -> tuple[Burst, Value]:
     length, lowest = burst.length + 1, tl.minimum(burst.lowest, top)
     due, above = length % limits.window == 0, top > 0
     stuck = above & due & ~((burst.earlier - lowest) * limits.budget > lowest * limits.window)
-    earlier, never = tl.where(due, lowest, burst.earlier), float("inf")
-    return Burst(tl.where(above, length, 0), tl.where(above, lowest, never), tl.where(above, earlier, never)), stuck
+    earlier = tl.where(due, lowest, burst.earlier)
+    next_length = tl.where(above, length, 0)
+    next_lowest = tl.where(above, lowest, float("inf"))
+    next_earlier = tl.where(above, earlier, float("inf"))
+    return Burst(next_length, next_lowest, next_earlier), stuck
 
 
 @triton.jit
