@@ -101,6 +101,16 @@ def test_a_checkpoint_never_chooses_code(place, folder, tmp_path):
     assert not (folder / "sprung").exists()
 
 
+def test_a_section_that_only_begins_like_callbacks_chooses_no_code(folder, tmp_path):
+    own(tmp_path / "run", *SHORT)
+    path = tmp_path / "run/checkpoints/last.ckpt"
+    saved = torch.load(path, weights_only=True)
+    saved["config"]["callbacks_extra"] = {"_target_": "trap.Trap"}
+    torch.save(saved, path)
+    with pytest.raises(SystemExit, match="may not choose code"):
+        own(tmp_path / "run", f"resume={tmp_path / 'run'}")
+
+
 def test_a_rule_beside_gradients_runs_from_a_wheel_under_ddp_and_wandb(folder, site, tmp_path):
     options = (*SHORT, "_target_=more.Mixed")
     own(tmp_path / "one", *options)

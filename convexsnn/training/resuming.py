@@ -23,7 +23,8 @@ def _take_code_from_the_command(cfg: DictConfig, given: DictConfig) -> None:
         cfg[section] = OmegaConf.to_container(given[section], resolve=True)
     for key, value in keys.leaves(cfg).items():
         names_code = TARGET in key or TARGET in str(value)
-        if names_code and not key.startswith(_FROM_THE_COMMAND) and OmegaConf.select(given, key) != value:
+        section, _, _ = key.partition(".")
+        if names_code and section not in _FROM_THE_COMMAND and OmegaConf.select(given, key) != value:
             raise ValueError(
                 f"The run has {key}={value}, and a checkpoint may not choose code to import. "
                 "Resume it with the same --config-dir and experiment= that started it."
