@@ -1,0 +1,224 @@
+"""A vector register as a Numba value, for the loops that LLVM would not vectorise well by itself.
+
+Vectors add, subtract and multiply lane by lane. An index is an integer or a tuple, as for the array itself, and names
+the first element along the last axis. It is not checked, and may not be negative.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from convexsnn._arrays import Array
+from convexsnn.kernels.cpu.simd import VECTOR_BYTES
+
+Vector: TypeAlias = Any
+Index: TypeAlias = int | tuple[int, ...]
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+
+
+class VectorType(numba.types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.lanes = dtype, 8 * VECTOR_BYTES // dtype.bitwidth
+        super().__init__(f"vector({dtype})")
+
+
+@register_model(VectorType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: VectorType) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes))
+
+
+def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    @type_callable(operation)
+    def _(_: Any) -> Any:
+        return lambda a, b: a if isinstance(a, VectorType) and a == b else None
+
+    @lower_builtin(operation, VectorType, VectorType)
+    def _(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args, flags=("contract",))
+
+
+for _name in ("add", "sub", "mul"):
+    _define(getattr(operator, _name), f"f{_name}")
+    _define(getattr(operator, f"i{_name}"), f"f{_name}")
+
+
+def copies(builder: Any, scalar: Any, lanes: int) -> Any:
+    """LLVM's vector with ``scalar`` in each lane."""
+    first = builder.insert_element(ir.VectorType(scalar.type, lanes)(ir.Undefined), scalar, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes)(None))
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), args)
+
+
+def _counting(lanes: int) -> Any:
+    return ir.VectorType(_INT32, lanes)(list(range(lanes)))
+
+
+def _locate(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any]:
+    """For a call that begins with an array and an index: the pointer, and how many elements the row has from there."""
+    (kind, index_kind, *_), (value, index, *_) = signature.args, args
+    several = isinstance(index_kind, numba.types.BaseTuple)
+    parts = zip(cgutils.unpack_tuple(builder, index), index_kind, strict=True) if several else [(index, index_kind)]
+    place = [context.cast(builder, part, part_kind, numba.int64) for part, part_kind in parts]
+    array = context.make_array(kind)(context, builder, value)
+    pointer = cgutils.get_item_pointer(context, builder, kind, array, place)
+    left = builder.sub(builder.extract_value(array.shape, kind.ndim - 1), place[-1])
+    return builder.bitcast(pointer, context.get_value_type(VectorType(kind.dtype)).as_pointer()), left
+
+
+def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+    return builder.icmp_signed("<", _counting(lanes), copies(builder, builder.trunc(count, _INT32), lanes))
+
+
+@intrinsic
+def _lanes_of(_: Any, array: Any) -> Any:
+    return numba.int64(array), lambda *_: _INT64(VectorType(array.dtype).lanes)
+
+
+@intrinsic
+def _spread(_: Any, array: Any, value: Any) -> Any:
+    kind = VectorType(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _, scalar = args
+        return copies(builder, context.cast(builder, scalar, value, kind.dtype), kind.lanes)
+
+    return kind(array, value), generate
+
+
+@intrinsic
+def _load(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, _ = _locate(context, builder, signature, args)
+        return builder.load(pointer, align=4)
+
+    return (VectorType(array.dtype)(array, index), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, _ = _locate(context, builder, signature, args)
+        builder.store(args[-1], pointer, align=4)
+        return context.get_dummy_value()
+
+    fits = array.layout == "C" and value == VectorType(array.dtype)
+    return (numba.void(array, index, value), generate) if fits else None
+
+
+@intrinsic
+def _load_part(_: Any, array: Any, index: Any) -> Any:
+    kind = VectorType(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, left = _locate(context, builder, signature, args)
+        vector, mask = context.get_value_type(kind), _first_lanes(builder, left, kind.lanes)
+        name = f"masked.load.v{kind.lanes}f{kind.dtype.bitwidth}.p0"
+        return _call(builder, name, vector, pointer, _INT32(4), mask, vector(None))
+
+    return (kind(array, index), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def _store_part(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, left = _locate(context, builder, signature, args)
+        name = f"masked.store.v{value.lanes}f{value.dtype.bitwidth}.p0"
+        with builder.if_else(builder.icmp_signed(">=", left, _INT64(value.lanes))) as (whole, part):
+            with whole:  # some processors store through a mask slowly
+                builder.store(args[-1], pointer, align=4)
+            with part:
+                mask = _first_lanes(builder, left, value.lanes)
+                _call(builder, name, ir.VoidType(), args[-1], pointer, _INT32(4), mask)
+        return context.get_dummy_value()
+
+    fits = array.layout == "C" and value == VectorType(array.dtype)
+    return (numba.void(array, index, value), generate) if fits else None
+
+
+@intrinsic
+def _magnitude(_: Any, a: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, f"fabs.v{a.lanes}f{a.dtype.bitwidth}", context.get_value_type(a), *args)
+
+    return a(a), generate
+
+
+@intrinsic
+def _above(_: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(a)
+        return builder.select(builder.fcmp_ordered(">", *args), vector([1.0] * a.lanes), vector(None))
+
+    return a(a, a), generate
+
+
+@intrinsic
+def _list_above(_: Any, which: Any, count: Any, first: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        listed, length, start, *compared = args
+        mask = builder.fcmp_ordered(">", *compared)
+        numbers = builder.add(_counting(a.lanes), copies(builder, builder.trunc(start, _INT32), a.lanes))
+        end = builder.gep(context.make_array(which)(context, builder, listed).data, [length])
+        _call(builder, f"masked.compressstore.v{a.lanes}i32", ir.VoidType(), numbers, end, mask)
+        bits = builder.zext(builder.bitcast(mask, ir.IntType(a.lanes)), _INT64)
+        return builder.add(length, builder.ctpop(bits))
+
+    return (numba.int64(which, numba.int64, numba.int64, a, a), generate) if which.dtype == numba.uint32 else None
+
+
+def _as_integers(builder: Any, value: Any, kind: VectorType) -> Any:
+    return builder.bitcast(value, ir.VectorType(ir.IntType(kind.dtype.bitwidth), kind.lanes))
+
+
+def _by_bits(choice: str) -> tuple[Any, Any]:
+    """LLVM's integer ``choice`` on the bits of floats: between two vectors, and among the lanes of one."""
+
+    @intrinsic
+    def between(_: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            left, right = (_as_integers(builder, value, a) for value in args)
+            chosen = _call(builder, f"{choice}.v{a.lanes}i{a.dtype.bitwidth}", left.type, left, right)
+            return builder.bitcast(chosen, context.get_value_type(a))
+
+        return a(a, a), generate
+
+    @intrinsic
+    def among(_: Any, a: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            (value,) = args
+            bits = _as_integers(builder, value, a)
+            chosen = _call(builder, f"vector.reduce.{choice}.v{a.lanes}i{a.dtype.bitwidth}", bits.type.element, bits)
+            return builder.bitcast(chosen, context.get_value_type(a.dtype))
+
+        return a.dtype(a), generate
+
+    return between, among
+
+
+# lanes_of(array) is the length of a vector of its dtype, and spread(array, value) has value in each lane of one.
+lanes_of: Callable[[Array], int] = _lanes_of
+spread: Callable[[Array, float], Vector] = _spread
+load: Callable[[Array, Index], Vector] = _load
+store: Callable[[Array, Index, Vector], None] = _store
+# These two stop at the end of a row that is not padded. Lanes beyond it load as zero.
+load_part: Callable[[Array, Index], Vector] = _load_part
+store_part: Callable[[Array, Index, Vector], None] = _store_part
+magnitude: Callable[[Vector], Vector] = _magnitude
+# above(a, b) is 1 where a > b, and 0 elsewhere.
+above: Callable[[Vector, Vector], Vector] = _above
+# list_above(which, count, first, a, b) appends first + lane to which[:count] where a > b, and returns the new count.
+list_above: Callable[[Array, int, int, Vector, Vector], int] = _list_above
+# Floats from +0 up are ordered as their bits are, and integers compare in a quarter of the time. So the first pair is
+# right if the maximum is positive, and else gives something that is not. The second passes over negatives and NaN.
+higher_positive, highest_positive = _by_bits("smax")
+lower_positive, lowest_positive = _by_bits("umin")
