@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from convexsnn import analysis, errors, geometry, plot, solve, stimuli, surrogates
     from convexsnn.layers import LIF, ConvexSNN, LIFNetwork, LIFState, Run, State, Trial
     from convexsnn.layers import named as networks
+    from convexsnn.ops.deferred import deferred_checks
     from convexsnn.plasticity import STDP, BoundaryRule
     from convexsnn.storage import load, save
 
@@ -29,6 +30,7 @@ __all__ = [
     "State",
     "Trial",
     "analysis",
+    "deferred_checks",
     "errors",
     "geometry",
     "load",
@@ -44,6 +46,7 @@ _HOMES = {
     **dict.fromkeys(("LIF", "ConvexSNN", "LIFNetwork", "LIFState", "Run", "State", "Trial"), "layers"),
     **dict.fromkeys(("STDP", "BoundaryRule"), "plasticity"),
     **dict.fromkeys(("load", "save"), "storage"),
+    "deferred_checks": "ops.deferred",
 }
 
 

@@ -1,14 +1,16 @@
-"""The outputs of a fused time-stepping kernel, which are the same on every device."""
+"""The outputs of the fused kernels, which are the same on every device."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from convexsnn.kernels.types import Record, State, StepsProblem, StepsResult
+from convexsnn._arrays import Array
+from convexsnn.kernels.status import SATURATED
+from convexsnn.kernels.steps_types import Record, StepsProblem, StepsResult
 
 _HUGE_PAGE = 2**21  # bytes
 _SPARE_ROOM = 4096  # in a log, beyond a spike a step: for the burst at an input's onset
@@ -18,31 +20,19 @@ def contiguous_copy(value: Tensor) -> Tensor:
     return value.detach().clone(memory_format=torch.contiguous_format)
 
 
-def large_empty(like: Tensor, *shape: int) -> Tensor:
-    """``like.new_empty(shape)``. NumPy asks for huge pages, without which page faults can outlast a fused kernel."""
-    size = math.prod(shape) * like.element_size()
-    if like.device.type != "cpu" or size < _HUGE_PAGE:
-        return like.new_empty(shape)
+def large_array(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """``np.empty``, aligned to the huge pages that NumPy asks for. Without them, page faults can outlast a kernel."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < _HUGE_PAGE:
+        return np.empty(shape, dtype)
     block = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
-    aligned = block[-block.ctypes.data % _HUGE_PAGE :][:size]
-    return torch.from_numpy(aligned.view(like.new_empty(0).numpy().dtype).reshape(shape))
+    return block[-block.ctypes.data % _HUGE_PAGE :][:size].view(dtype).reshape(shape)
 
 
-def blank_result(problem: StepsProblem, record: Record) -> StepsResult:
-    """For a kernel to fill, with a copy of the first state for it to advance."""
-    steps, (y, z, _, key) = len(problem.inp.x), problem.state
-    return StepsResult(
-        mean=y.new_zeros(y.shape),
-        counts=z.new_zeros(z.shape),
-        readout=y.new_empty(steps * record.readout, *y.shape),
-        spikes=z.new_empty(steps * record.spikes, *z.shape),
-        voltage=z.new_empty(steps * record.voltage, *z.shape),
-        margin=z.new_empty(steps * record.margin, *z.shape),
-        events=key.new_zeros(0, 3),
-        state=State(*map(contiguous_copy, problem.state)),
-        status=key.new_zeros(key.shape),
-        saturated=key.new_zeros(key.shape),
-    )
+def large_empty(like: Tensor, *shape: int) -> Tensor:
+    if like.device.type != "cpu":
+        return like.new_empty(shape)
+    return torch.from_numpy(large_array(shape, like.new_empty(0).numpy().dtype))
 
 
 class SpikeLog(NamedTuple):
@@ -58,20 +48,14 @@ class SpikeLog(NamedTuple):
         return torch.stack([code // (batch * neurons), code // neurons % batch, code % neurons], dim=1)
 
 
-def run_steps(launch: Callable[[StepsResult, SpikeLog], None], problem: StepsProblem, record: Record) -> StepsResult:
-    """Run a kernel that treats ``pending`` as a ring, and tidy up after it. A log too short costs a second run."""
-    steps, (batch, neurons) = len(problem.inp.x), problem.state.inhibition.shape
-    room = steps + _SPARE_ROOM if record.events else 0
-    while True:
-        result = blank_result(problem, record)
-        log = SpikeLog(result.status.new_empty(batch, room), torch.zeros_like(result.status))
-        if batch:
-            launch(result, log)
-        if not record.events or not batch or result.status.any():
-            break
-        if (most := int(log.fired.max())) <= room:
-            result = result._replace(events=log.events(neurons))
-            break
-        room = most
-    y, z, ring, key = result.state
-    return result._replace(state=State(y, z, ring.roll(-steps, 1), key + steps))
+def with_events(
+    run: Callable[[int], tuple[StepsResult, Tensor, SpikeLog]], problem: StepsProblem, record: Record
+) -> tuple[StepsResult, Tensor]:
+    """``steps``, from a function that runs it with so much room in its log. A log too short costs a second run."""
+    (batch, neurons, _), room = problem.sizes(), problem.clock.length + _SPARE_ROOM if record.events else 0
+    result, status, log = run(room)
+    if not record.events or not batch or status.max() > SATURATED:
+        return result, status
+    if (most := int(log.fired.max())) > room:
+        result, status, log = run(most)
+    return result._replace(events=log.events(neurons)), status

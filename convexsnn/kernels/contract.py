@@ -1,6 +1,7 @@
 """What a back end must offer. Each kernel is the function of the same name in a module of the same name.
 
-A kernel takes tensors and gives tensors, checks nothing and builds no autograd graph. ``reference/`` has the equations.
+A kernel takes tensors and gives contiguous tensors, and builds no autograd graph. ``reference/`` has the equations. A
+layer's kernels take its weights as it stores them, and return a tensor of ``status`` codes beside their result.
 """
 
 from typing import Protocol
@@ -16,15 +17,14 @@ from convexsnn.kernels.solver_types import (
     SitesNetwork,
     SitesState,
 )
+from convexsnn.kernels.steps_types import Cotangent, Record, StepsGradients, StepsProblem, StepsResult
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 from convexsnn.kernels.types import (
-    Cotangent,
+    Averages,
+    AveragesCotangent,
     Dynamics,
-    Network,
-    Record,
-    StepsGradients,
-    StepsProblem,
-    StepsResult,
+    ImplicitGradients,
+    Layer,
     TrialResult,
     TrialStart,
     Window,
@@ -32,30 +32,31 @@ from convexsnn.kernels.types import (
 
 
 class ConvexKernels(Protocol):
-    def trial(
-        self,
-        start: TrialStart,
-        net: Network,
-        dyn: Dynamics,
-        window: Window,
-        matrix: Tensor | None = None,
-        room: int = 0,
-    ) -> TrialResult:
-        """Go from spike to spike under constant input.
+    """In a layer's kernel, the first item that fails may stop the others."""
 
-        Args:
-            matrix: a solver's own recurrent weights, in place of ``net.matrix``. With it every item runs to
-                its end; without, the first that fails may stop the others.
-            room: how many spikes of each item to log.
-        """
+    def layer_trial(self, drive: Tensor, layer: Layer, window: Window) -> tuple[Averages, Tensor]:
+        """Go from spike to spike under the constant ``drive`` Fx, starting at rest."""
 
-    def steps(self, problem: StepsProblem, record: Record) -> StepsResult:
-        """Step through time. The first item that fails may stop the others."""
+    def implicit(
+        self, trial: Averages, grad: AveragesCotangent, layer: Layer, curvature: float
+    ) -> tuple[ImplicitGradients, Tensor]:
+        """Carry ``grad`` back through a trial's KKT conditions. It reads neither F, T nor b."""
+
+    def steps(self, problem: StepsProblem, record: Record) -> tuple[StepsResult, Tensor]:
+        """Step through time."""
 
     def steps_backward(
-        self, problem: StepsProblem, record: Record, surrogate: SurrogateCode, grad: Cotangent
-    ) -> StepsGradients:
+        self, problem: StepsProblem, surrogate: SurrogateCode, grad: Cotangent
+    ) -> tuple[StepsGradients, Tensor]:
         """Run ``steps`` again, and carry ``grad`` back through it."""
+
+    def trial(self, start: TrialStart, matrix: Tensor, dyn: Dynamics, window: Window, room: int) -> TrialResult:
+        """Go from spike to spike in a solver's network. Every item runs to its end.
+
+        Args:
+            matrix: its row i is what a spike of neuron i takes from each margin.
+            room: how many spikes of each item to log.
+        """
 
 
 class LIFKernels(Protocol):

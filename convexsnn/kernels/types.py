@@ -1,7 +1,6 @@
 """What the convex network's kernels take and return. ``State`` is public, and pickles name it by this module."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -9,11 +8,15 @@ from torch import Tensor
 
 from convexsnn._export import exportable
 
-# How an item's simulation ended.
-DONE, OVER_BUDGET, STUCK = 0, 1, 2
-
-# Above this many neurons the N × N matrix leaves the cache, and each spike rebuilds its own row.
+# Up to this many neurons a kernel keeps the N × N recurrent matrix. Beyond, it would leave the cache, and spikes build
+# their own rows.
 MATRIX_LIMIT = 1536
+# Stands in for a silenced neuron's infinite distance from threshold, which times a wait of 0 would be NaN.
+NEVER = 1e30
+# A speed below this never gets a neuron to threshold, and its reciprocal would overflow float32.
+SLOWEST = 1e-30
+# A trial's margins grow by exp(leak · time), and are scaled back after this many time constants, long before overflow.
+LONGEST_EPOCH = 8.0
 
 
 def burst_window(neurons: int) -> int:
@@ -33,14 +36,6 @@ class Network(NamedTuple):
     def self_inhibition(self) -> Tensor:
         """``G_i · D_i``: how far a neuron's own spike lowers its voltage, before the spike cost."""
         return (self.encoder * self.decoder.T).sum(1)
-
-    def matrix(self, spike_cost: float) -> Tensor:
-        """``(GD + μI)ᵀ``, whose row i is what a spike of neuron i takes from each voltage. Empty for a large N."""
-        if len(self.threshold) > MATRIX_LIMIT:
-            return self.bias.new_empty(0, len(self.threshold))
-        matrix = self.decoder.T @ self.encoder.T
-        matrix.diagonal().add_(spike_cost)
-        return matrix
 
 
 class Dynamics(NamedTuple):
@@ -74,82 +69,39 @@ class State(NamedTuple):
         return State(*(value.detach() for value in self))
 
 
-class Input(NamedTuple):
-    """The feed-forward voltage at step t is ``drive + x[t] @ weight.T``. Constant input has K = 0."""
+class Weights(NamedTuple):
+    """A layer's tensors as it stores them, in the dtype of the run."""
 
-    drive: Tensor  # (batch, N)
-    x: Tensor  # (steps, batch, K)
-    weight: Tensor  # (N, K)
-
-
-class Record(NamedTuple):
-    """What to keep of every step."""
-
-    readout: bool = False
-    spikes: bool = False
-    voltage: bool = False
-    events: bool = False
-    margin: bool = False  # where the surrogate is taken: just before the step's last spike
-
-
-class StepsGradients(NamedTuple):
-    """One tensor for each differentiable part of a ``StepsProblem``: its gradient, or the part itself."""
-
-    drive: Tensor
-    x: Tensor
-    weight: Tensor
-    encoder: Tensor
-    decoder: Tensor
+    forward_weight: Tensor
+    raw_encoder: Tensor
+    encoder_floor: Tensor
     threshold: Tensor
     bias: Tensor
-    readout: Tensor
-    inhibition: Tensor
-    pending: Tensor
+    fixed_decoder: Tensor | None
+    silenced: Tensor | None  # bool, (N,)
 
 
-class StepsProblem(NamedTuple):
-    """A network with its input and its first state."""
+class Derivation(NamedTuple):
+    """The options that turn ``Weights`` into a ``Network``, beside the spike cost."""
 
-    inp: Input
-    net: Network
-    state: State
+    inhibitory: bool
+    jump: float
+    centered: bool
+
+
+class Layer(NamedTuple):
+    weights: Weights
+    how: Derivation
     dyn: Dynamics
-    start: int  # the first step that counts towards the mean and the counts
-
-    def differentiable(self) -> StepsGradients:
-        return StepsGradients(*self.inp, *self.net, self.state.readout, self.state.inhibition, self.state.pending)
-
-    @staticmethod
-    def of(parts: StepsGradients, key: Tensor, dyn: Dynamics, start: int) -> "StepsProblem":
-        inp = Input(parts.drive, parts.x, parts.weight)
-        net = Network(parts.encoder, parts.decoder, parts.threshold, parts.bias)
-        return StepsProblem(inp, net, State(parts.readout, parts.inhibition, parts.pending, key), dyn, start)
 
 
-class Tape(NamedTuple):
-    """What a run recorded of each step, ``(steps, batch, N)``, for the way back."""
+class WeightGradients(NamedTuple):
+    """Those of the stored weights that make up the ``Network``."""
 
-    spikes: Tensor
-    margin: Tensor
-
-
-class StepsResult(NamedTuple):
-    """What was not recorded has length 0."""
-
-    mean: Tensor  # of the readout from step ``start`` on, (batch, M)
-    counts: Tensor  # spikes from step ``start`` on, (batch, N)
-    readout: Tensor
-    spikes: Tensor
-    voltage: Tensor
-    margin: Tensor
-    events: Tensor  # (step, item, neuron) rows, one a spike, in order
-    state: State
-    status: Tensor  # (batch,)
-    saturated: Tensor  # steps that ended with a neuron above threshold, (batch,)
-
-    def differentiable(self) -> "Cotangent":
-        last = (self.state.readout, self.state.inhibition, self.state.pending)
-        return Cotangent(self.mean, self.counts, self.readout, self.spikes, self.voltage, *last)
+    raw_encoder: Tensor
+    threshold: Tensor
+    bias: Tensor
+    fixed_decoder: Tensor  # empty if there is none
 
 
 class TrialStart(NamedTuple):
@@ -165,68 +117,45 @@ class Window(NamedTuple):
     settle: float
     duration: float
 
-    def in_steps(self, dt: float) -> tuple[int, int]:
-        """The first step that is read out, and the number of steps."""
-        steps = max(1, round(self.duration / dt))
-        return min(round(self.settle / dt), steps - 1), steps
+    def curvature(self, leak: float) -> float:
+        """λ for derivatives. Along a free direction a linear program drifts by -b t, as if it had a leak of 1 / t."""
+        return leak or 2 / (self.settle + self.duration)
+
+    def rest_factor(self, leak: float) -> float:
+        """Without spikes, the mean readout is this times b."""
+        return -1 / self.curvature(leak)
 
 
 class TrialResult(NamedTuple):
-    mean: Tensor  # of D r, from ``settle`` on, (batch, M)
     counts: Tensor  # spikes from ``settle`` on, (batch, N)
     status: Tensor  # (batch,)
     fired: Tensor  # all spikes, (batch,)
     log: Tensor  # float64 (time, neuron) of the first spikes, (batch, room, 2)
 
     @staticmethod
-    def empty(margin: Tensor, outputs: int, room: int) -> "TrialResult":
+    def empty(margin: Tensor, room: int) -> "TrialResult":
         batch = len(margin)
-        status, fired = margin.new_zeros(2, batch, dtype=torch.int64)
+        status, fired = (margin.new_zeros(batch, dtype=torch.int64) for _ in range(2))
         log = margin.new_zeros(batch, room, 2, dtype=torch.float64)
-        return TrialResult(margin.new_zeros(batch, outputs), margin.new_zeros(margin.shape), status, fired, log)
+        return TrialResult(margin.new_zeros(margin.shape), status, fired, log)
 
 
-class Cotangent(NamedTuple):
-    """One tensor for each differentiable part of a ``StepsResult``: the loss's gradient, or the part itself."""
+class Averages(NamedTuple):
+    """A layer's trial, from ``settle`` to ``duration``."""
 
-    mean: Tensor
-    counts: Tensor
-    readout: Tensor
-    spikes: Tensor
-    voltage: Tensor
-    last_readout: Tensor
-    last_inhibition: Tensor
-    last_pending: Tensor
-
-    def named(self) -> Iterator[tuple[str, Tensor]]:
-        return zip(self._fields, self, strict=True)
-
-    @staticmethod
-    def item_axis(name: str) -> int:
-        return 1 if name in Record._fields else 0  # what is recorded has time first
+    mean: Tensor  # of the readout, (batch, M); NaN for an item that failed
+    rates: Tensor  # (batch, N)
 
 
-class ItemGradients(NamedTuple):
-    """What a fused backward kernel fills, before any sum over the batch."""
+class AveragesCotangent(NamedTuple):
+    """The loss's gradient for ``Averages``. None stands for zeros."""
 
+    mean: Tensor | None
+    rates: Tensor | None
+
+
+class ImplicitGradients(NamedTuple):
     drive: Tensor  # (batch, N)
-    threshold: Tensor  # (batch, N)
-    pull: Tensor  # for G b, (batch, N)
-    own: Tensor  # for G_i · D_i, (batch, N)
-    encoder: Tensor  # (batch, M, N)
-    decoder: Tensor  # (batch, M, N)
-    bias: Tensor  # (batch, M)
-    readout: Tensor  # for the first state, as are the next two
-    inhibition: Tensor
-    pending: Tensor
-
-
-def surrogate_scales(net: Network, dyn: Dynamics, delay_steps: int) -> tuple[Tensor, Tensor]:
-    """``(unit, gain)``, such that the surrogate gives ``ds = gain * J(unit * margin) (gain * dV)``.
-
-    Margins are measured in each neuron's own reset. The two equal gains keep the loop through the
-    recurrent weights symmetric, and a delay lowers them because late feedback would otherwise ring.
-    """
-    reset = (net.self_inhibition() + dyn.spike_cost).detach().abs()
-    unit = 1 / torch.where(reset > 0, reset, 1)
-    return unit, (unit / (1 + delay_steps)).sqrt()
+    raw_encoder: Tensor
+    threshold: Tensor
+    bias: Tensor

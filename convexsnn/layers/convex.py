@@ -9,13 +9,15 @@ from torch import Tensor, nn
 from convexsnn import _checks, _weights
 from convexsnn._export import exportable
 from convexsnn.kernels import backends
-from convexsnn.kernels.types import Dynamics, Input, Network, Record, State, StepsProblem, Window
-from convexsnn.ops import bounded, optimum, steps
+from convexsnn.kernels.reference.network import FLOOR, decoder_of, encoder_of, network_of
+from convexsnn.kernels.steps_types import Clock, First, Record, StepsProblem
+from convexsnn.kernels.types import Averages, Derivation, Dynamics, Layer, State, Weights, Window
+from convexsnn.ops import deferred, optimum, steps
 from convexsnn.ops import trial as trial_op
-from convexsnn.ops.weights import FLOOR, Derivation, Weights, decoder_of, encoder_of, network_of
 from convexsnn.surrogates import Competitive, SpikeFunction
 
 _RECORDS = ("spikes", "voltage", "events")
+_KEY_GAP = 2**40  # between the noise keys of items: more steps than any run has
 
 
 @exportable
@@ -246,7 +248,7 @@ class ConvexSNN(nn.Module):
         _weights.refresh(self)
         weights = self._stored(self._prepare(x))
         with _checks.full_precision(x.device):
-            net = self._network(weights)
+            net = network_of(Layer(weights, self._derivation(), self._dynamics(self.duration)))
             demand = self._rows(x, weights) @ weights.forward_weight.T - weights.threshold
             y = optimum.optimum(demand, net.encoder, net.decoder, net.bias, float(self.leak), float(self.spike_cost))
         return self._shaped(y, x)
@@ -269,13 +271,16 @@ class ConvexSNN(nn.Module):
         for name in names:
             _checks.choice("record", name, _RECORDS)
         (length, batch, _), weights = x.shape, self._stored(dtype, silenced)
+        layer = Layer(weights, self._derivation(), self._dynamics(length * self.dt))
+        first = (
+            First(None, None, None, self._keys(batch)) if state is None else self._resumed(state, batch, weights.bias)
+        )
+        problem = StepsProblem(x.to(dtype), layer, first, Clock(length, start=0, delay=self.delay_steps))
         with _checks.full_precision(x.device):
-            net = self._network(weights)
-            first = self._start(net, batch, state)
-            inp = Input(net.bias.new_zeros(batch, self.num_neurons), x.to(dtype), weights.forward_weight)
-            problem = StepsProblem(inp, net, first, self._dynamics(length * self.dt), start=0)
-            wanted = Record(True, *(name in names for name in _RECORDS))
-            out = steps.steps(problem, wanted, self.surrogate, self.backend)
+            out = steps.steps(
+                problem, Record(True, *(name in names for name in _RECORDS)), self.surrogate, self.backend
+            )
+        assert first.noise_key is not None
         last = State(out.last_readout, out.last_inhibition, out.last_pending, first.noise_key + length)
         spikes, voltage, events = (getattr(out, name) if name in names else None for name in _RECORDS)
         return Run(out.readout.to(torch.promote_types(x.dtype, self.threshold.dtype)), last, spikes, voltage, events)
@@ -285,26 +290,17 @@ class ConvexSNN(nn.Module):
         extras = tuple(name for name in ("spike_cost", "noise", "delay") if getattr(self, name))
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown + extras)
 
-    def _run_trial(self, x: Tensor, silenced: Tensor | None) -> trial_op.Result:
+    def _run_trial(self, x: Tensor, silenced: Tensor | None) -> Averages:
         weights = self._stored(self._prepare(x), silenced)
-        rows, dyn = self._rows(x, weights), self._dynamics(self.duration)
-        window = Window(float(self.settle), float(self.duration))
+        rows, window = self._rows(x, weights), Window(float(self.settle), float(self.duration))
+        batch = trial_op.Batch(rows, self._keys(rows.shape[0]) if self.noise else None)
+        routing = trial_op.Routing(self.delay_steps, self.backend)
+        args = trial_op.Arguments(batch, weights, self._derivation(), self._dynamics(self.duration), window, routing)
         with _checks.full_precision(x.device):
-            if self.gradient == "surrogate":
-                return self._trial_in_steps(rows, weights, dyn, window)
-            batch = trial_op.Batch(rows, self._keys(rows.shape[0]) if self.noise else None)
-            routing = trial_op.Routing(self.delay_steps, self.backend)
-            return trial_op.trial(trial_op.Arguments(batch, weights, self._derivation(), dyn, window, routing))
-
-    def _trial_in_steps(self, x: Tensor, weights: Weights, dyn: Dynamics, window: Window) -> trial_op.Result:
-        net = self._network(weights)
-        if self.leak == 0:
-            net = net._replace(bias=net.bias + bounded.bounded_zero(net.encoder.detach(), net.bias.detach()))
-        start, length = window.in_steps(self.dt)
-        inp = steps.constant_input(x @ weights.forward_weight.T, length)
-        problem = StepsProblem(inp, net, self._start(net, x.shape[0], None), dyn, start)
-        out = steps.steps(problem, Record(), self.surrogate, self.backend)
-        return trial_op.Result(out.mean, out.counts / ((length - start) * self.dt))
+            if self.gradient == "implicit":
+                return trial_op.trial(args)
+            out = steps.steps(args.in_steps(), Record(), self.surrogate, self.backend)
+        return Averages(out.mean, out.rates)
 
     def _check_options(self) -> None:
         for name in ("leak", "spike_cost", "noise", "delay", "settle"):
@@ -347,22 +343,22 @@ class ConvexSNN(nn.Module):
     def _derivation(self) -> Derivation:
         return Derivation(self.inhibitory, float(self.jump), bool(self.centered))
 
-    def _network(self, weights: Weights) -> Network:
-        return network_of(weights, self._derivation(), self.spike_cost)
-
     def _dynamics(self, time: float) -> Dynamics:
         budget = min(self.max_spikes * max(1.0, time / self.duration), 2.0**62)
         return Dynamics(float(self.leak), float(self.spike_cost), float(self.noise), float(self.dt), float(budget))
 
     def _keys(self, batch: int) -> Tensor:
-        """Noise keys from torch's CPU generator, so that a seed gives the same noise on every device."""
-        if self.noise == 0:
-            return torch.arange(batch, device=self.threshold.device) << 40  # distinct, should noise come later
-        return torch.randint(2**62, (batch,), device="cpu").to(self.threshold.device)
+        """Noise keys from torch's CPU generator, so that a seed gives the same noise on every device.
 
-    def _start(self, net: Network, batch: int, state: State | None) -> State:
-        if state is None:
-            return steps.rest(net, self.leak, self._keys(batch), self.delay_steps)
+        Inside ``deferred_checks`` nothing may be copied from the host, and they come from the device's own.
+        """
+        device = self.threshold.device
+        if self.noise == 0:
+            return torch.arange(0, batch * _KEY_GAP, _KEY_GAP, device=device)  # distinct, should noise come later
+        source = device if device.type != "cpu" and deferred.active() else "cpu"
+        return torch.randint(2**62, (batch,), device=source).to(device)
+
+    def _resumed(self, state: State, batch: int, like: Tensor) -> First:
         if not isinstance(state, State):
             raise ValueError(f"state must be the state of an earlier run, got {type(state).__name__}")
         _checks.shape("state.readout", state.readout, batch, self.out_features)
@@ -371,8 +367,8 @@ class ConvexSNN(nn.Module):
             "state.pending (one row a step of delay)", state.pending, batch, self.delay_steps, self.num_neurons
         )
         _checks.shape("state.noise_key", state.noise_key, batch)
-        y, z, pending = (value.to(net.bias) for value in (state.readout, state.inhibition, state.pending))
-        return State(y, z, pending, state.noise_key.to(y.device, torch.int64))
+        y, z, pending = (value.to(like) for value in (state.readout, state.inhibition, state.pending))
+        return First(y, z, pending, state.noise_key.to(y.device, torch.int64))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """Take over the saved layer's signs and decoder, without which its weights would mean something else."""

@@ -1,17 +1,20 @@
-"""The check that a linear program is bounded, as an op for callers outside one."""
+"""The check that a layer's linear program is bounded."""
 
-import torch
+from functools import partial
+
 from torch import Tensor
 
-from convexsnn.ops import exact, transforms
+from convexsnn.kernels.reference.network import encoder_of
+from convexsnn.kernels.types import Layer
+from convexsnn.ops import deferred, exact
 
 
-@torch.library.custom_op("convexsnn::check_bounded", mutates_args=())
-def bounded_zero(encoder: Tensor, bias: Tensor) -> Tensor:
-    """Adding the zero that it returns keeps it in a compiled graph."""
-    exact.check_bounded(encoder, bias)
-    return bias.new_zeros(())
+def _check(inhibitory: bool, raw: Tensor, floor: Tensor, bias: Tensor) -> None:
+    exact.check_bounded(encoder_of(raw, floor, inhibitory), bias)
 
 
-bounded_zero.register_fake(lambda encoder, bias: bias.new_empty(()))
-transforms.register_vmap(bounded_zero)
+def check_bounded(layer: Layer) -> None:
+    """For use inside an op. With a leak, the program always is."""
+    weights, how, dyn = layer
+    if dyn.leak == 0:
+        deferred.on_host(partial(_check, how.inhibitory), weights.raw_encoder, weights.encoder_floor, weights.bias)

@@ -1,6 +1,5 @@
-"""Checks before and after a simulation, which turn a kernel's status into an error with a cause."""
+"""From a kernel's status to an error with a cause. All this runs only after something has gone wrong."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -11,82 +10,97 @@ from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn._arrays import on_host
-from convexsnn.errors import RunawayError, SaturationWarning, SpikeLimitError
+from convexsnn.errors import RunawayError, SaturationWarning, SimulationError, SpikeLimitError
+from convexsnn.kernels import status
 from convexsnn.kernels.lif_types import Neurons
-from convexsnn.kernels.types import STUCK, Dynamics, Input, Network, State, StepsProblem, StepsResult
+from convexsnn.kernels.reference.network import is_aligned, named_weights, network_of
+from convexsnn.kernels.reference.steps import named_inputs
+from convexsnn.kernels.steps_types import StepsProblem
+from convexsnn.kernels.types import Network
 from convexsnn.ops import exact
 
 _LIF_NAMES = ("x (or input_weight)", "recurrent_weight", "decay", "threshold", "state.voltage", "state.spikes")
+_STEPS_TRIED = 32  # spread over a run, in the search for an input that is infeasible
+_FEWER_SPIKES = "The count grows as |readout| / jump: scale the input down, or raise jump or max_spikes."
+_ERRORS: dict[int, tuple[type[Exception], str]] = {
+    status.GRADIENT_OVERFLOW: (
+        RunawayError,
+        "The surrogate gradient overflowed. Shorten the run or lower the surrogate's slope; "
+        "in a ConvexSNN, surrogates.Competitive() stays stable.",
+    ),
+    status.NOT_FINITE: (ValueError, "A layer's x, weights and state must be finite, but one held NaN or infinity."),
+    status.OVERFLOW: (RunawayError, "A readout or a voltage overflowed: rescale the input and the weights."),
+    status.MISALIGNED: (
+        ValueError,
+        "gradient='implicit' needs a decoder whose columns are positive multiples of the encoder's rows; "
+        "use gradient='surrogate' with this decoder",
+    ),
+    status.UNSOLVED: (
+        SimulationError,
+        "The implicit gradient's linear system is too ill-conditioned to solve: raise leak, spike_cost or jump.",
+    ),
+    status.OVER_BUDGET: (SpikeLimitError, f"An item needs more spikes than max_spikes. {_FEWER_SPIKES}"),
+    status.STUCK: (
+        RunawayError,
+        "An item's spikes did not end: the network is infeasible or self-exciting, or needs more than max_spikes.",
+    ),
+}
 
 
-def check_input(inp: Input, net: Network, state: State) -> None:
-    named = {
-        "x": inp.x,
-        "forward_weight": inp.weight,
-        "x (or forward_weight)": inp.drive,
-        "encoder": net.encoder,
-        "decoder": net.decoder,
-        "threshold": net.threshold.clamp(max=0),  # +inf silences a neuron
-        "bias": net.bias,
-        "state.readout": state.readout,
-        "state.inhibition": state.inhibition,
-    }
-    if not math.isfinite(torch.stack([value.sum() for value in named.values()]).sum().item()):  # one wait on a GPU
-        _checks.finite(**named)
+def announce(code: int) -> None:
+    """Raise or warn with what the code alone tells."""
+    if code != status.SATURATED:
+        kind, message = _ERRORS[code]
+        raise kind(message)
+    warnings.warn(
+        "Neurons stayed above threshold for much of this run. With a delay each fires at most once a step, "
+        "so either the readout is saturated (lower dt or raise jump) or the network is self-exciting.",
+        SaturationWarning,
+        stacklevel=2,
+    )
 
 
-def _check_feasible(item: int, inp: Input, net: Network, dyn: Dynamics) -> None:
-    """Raise if the program has no solution at one of up to 32 steps spread over the run."""
+def _check_feasible(item: int, problem: StepsProblem, net: Network) -> None:
+    weights, _, dyn = problem.layer
     if dyn.spike_cost > 0:
         return
     live = net.threshold.isfinite()
     rows = on_host(net.encoder[live])
     lengths = np.linalg.norm(rows, axis=1)
-    x = inp.x[:, item]
-    x = x[np.unique(np.linspace(0, len(x) - 1, 32 if x.shape[1] else 1).astype(int))]
-    for demand in on_host((inp.drive[item] + x @ inp.weight.T - net.threshold)[:, live]):
+    x = problem.x[..., item, :].reshape(-1, problem.x.shape[-1])
+    x = x[np.unique(np.linspace(0, len(x) - 1, _STEPS_TRIED).astype(int))]
+    for demand in on_host((x @ weights.forward_weight.T - net.threshold)[:, live]):
         if exact.least_distance(rows / lengths[:, None], demand / lengths, 0 * lengths) is None:
             raise exact.infeasible(item)
 
 
-def check_outcome(status: Tensor, readout: Tensor, inp: Input, net: Network, dyn: Dynamics) -> None:
-    if not (status.any() | ~readout.isfinite().all()):
-        return
-    if not status.any():
-        raise RunawayError(f"The readout overflowed {readout.dtype}: rescale the input and the weights.")
-    item = int(status.nonzero()[0])
-    _check_feasible(item, inp, net, dyn)
-    aligned = exact.is_aligned(net.encoder, net.decoder)
-    if not aligned and (status[item] == STUCK or (net.self_inhibition() + dyn.spike_cost <= 0).any()):
+def _explain_spikes(stuck: bool, item: int, net: Network, spike_cost: float, max_spikes: float) -> None:
+    if not is_aligned(net.encoder, net.decoder) and (stuck or (net.self_inhibition() + spike_cost <= 0).any()):
         raise RunawayError(
             f"The network is self-exciting for item {item}: its spikes keep neurons above threshold. "
             "The decoder must move the readout back into the feasible set, as D = jump · Gᵀ does."
         )
-    limit = f"max_spikes ({int(dyn.max_spikes):,} for this run)"
-    if status[item] == STUCK and (net.encoder < 0).any():
+    limit = f"max_spikes ({int(max_spikes):,} for this run)"
+    if stuck and (net.encoder < 0).any():
         raise RunawayError(
             f"The network is self-exciting for item {item}: opposed neurons trade spikes without end, or for "
             f"longer than {limit} allows. The feasible set may be narrower than a spike, or closed by the noise: "
             "use centered=True, a lower jump, higher thresholds or a spike_cost."
         )
-    raise SpikeLimitError(
-        f"Item {item} needs more spikes than {limit}. The count grows as |readout| / jump: "
-        "scale the input down, or raise jump or max_spikes."
-    )
+    raise SpikeLimitError(f"Item {item} needs more spikes than {limit}. {_FEWER_SPIKES}")
 
 
-def check_steps(result: StepsResult, problem: StepsProblem) -> None:
-    inp, net, _, dyn, _ = problem
-    check_outcome(result.status, result.state.readout, inp, net, dyn)
-    # A short stretch at the onset of an input is normal.
-    if result.state.pending.numel() and result.saturated.max() > max(0.2 * len(inp.x), 20):
-        _check_feasible(int(result.saturated.argmax()), inp, net, dyn)
-        warnings.warn(
-            "Neurons stayed above threshold for much of this run. With a delay each fires at most once a step, "
-            "so either the readout is saturated (lower dt or raise jump) or the network is self-exciting.",
-            SaturationWarning,
-            stacklevel=2,
-        )
+def explain_convex(problem: StepsProblem, code: int, item: int) -> None:
+    """For a trial too. After a deferred check the weights may have changed, and then it may find nothing."""
+    net, dyn = network_of(problem.layer), problem.layer.dyn
+    if code == status.NOT_FINITE:
+        _checks.finite(**named_inputs(problem))
+    elif code == status.OVERFLOW:
+        raise RunawayError(f"The readout overflowed {problem.x.dtype}: rescale the input and the weights.")
+    elif all(map(_checks.all_finite, (*named_weights(net).values(), problem.layer.weights.forward_weight))):
+        _check_feasible(item, problem, net)
+        if code != status.SATURATED:
+            _explain_spikes(code == status.STUCK, item, net, dyn.spike_cost, dyn.max_spikes)
 
 
 def check_lif(neurons: Neurons, last: Tensor) -> None:

@@ -30,18 +30,6 @@ def check_bounded(encoder: Tensor, bias: Tensor) -> None:
         )
 
 
-def neuron_jumps(encoder: Tensor, decoder: Tensor) -> Tensor:
-    """Each neuron's j in ``D_i = j G_i``."""
-    return (encoder * decoder.T).sum(1) / encoder.square().sum(1)
-
-
-def is_aligned(encoder: Tensor, decoder: Tensor) -> bool:
-    """Whether every spike bounces the readout straight back from its own boundary."""
-    jumps = neuron_jumps(encoder, decoder)
-    aside = (decoder.T - jumps[:, None] * encoder).norm(dim=1)
-    return bool(((jumps > 0) & (aside <= 1e-5 * decoder.norm(dim=0))).all())
-
-
 def least_distance(rows: Array, demand: Array, give: Array) -> tuple[Array, Array] | None:
     """The shortest d, with its multipliers a ≥ 0, such that ``rows @ d + give * a ≥ demand``.
 

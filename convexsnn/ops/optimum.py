@@ -8,8 +8,9 @@ from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn._arrays import on_host
+from convexsnn.kernels.reference.network import is_aligned, neuron_jumps
 from convexsnn.ops import transforms
-from convexsnn.ops.exact import check_bounded, infeasible, is_aligned, least_distance, linear_program, neuron_jumps
+from convexsnn.ops.exact import check_bounded, infeasible, least_distance, linear_program
 
 
 @torch.library.custom_op("convexsnn::optimum", mutates_args=())

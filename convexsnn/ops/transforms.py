@@ -28,6 +28,10 @@ def differentiating() -> bool:
     return torch.is_grad_enabled() or forward_mode()
 
 
+def detached(flat: Sequence[Any]) -> list[Any]:
+    return [value.detach() if isinstance(value, Tensor) else value for value in flat]
+
+
 class Items(NamedTuple):
     """Where an op has an axis of independent items, along which ``vmap`` can hand it more."""
 

@@ -4,17 +4,25 @@ The op takes the input and the weights as the layer stores them, and so does the
 therefore one call, with the derived weights, the centring and the checks inside it.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from convexsnn.kernels import backends
-from convexsnn.kernels.types import Dynamics, Network, Record, StepsProblem, TrialStart, Window
-from convexsnn.ops import diagnosis, exact, implicit, schemas, steps, transforms
-from convexsnn.ops.weights import Derivation, Weights, decoder_of, encoder_of, network_of, raw_encoder_gradient
-
-_NEVER = 1e30  # stands in for a silenced neuron's infinite threshold, which times a decay of 0 would be NaN
+from convexsnn.kernels.steps_types import Clock, First, Record, StepsProblem
+from convexsnn.kernels.types import (
+    Averages,
+    AveragesCotangent,
+    Derivation,
+    Dynamics,
+    ImplicitGradients,
+    Layer,
+    Weights,
+    Window,
+)
+from convexsnn.ops import bounded, deferred, diagnosis, implicit, schemas, steps, transforms
 
 
 class Batch(NamedTuple):
@@ -38,18 +46,15 @@ class Arguments(NamedTuple):
     def flat(self) -> tuple[Any, ...]:
         return (*self.batch, *self.weights, *self.how, *self.dyn, *self.window, *self.routing)
 
-    def network(self) -> Network:
-        return network_of(self.weights, self.how, self.dyn.spike_cost)
+    def layer(self) -> Layer:
+        return Layer(self.weights, self.how, self.dyn)
 
-    def drive(self) -> Tensor:
-        return self.batch.x @ self.weights.forward_weight.T
+    def curvature(self) -> float:
+        return self.window.curvature(self.dyn.leak)
 
-
-class Result(NamedTuple):
-    """Each from ``settle`` to ``duration``; or the loss's gradient for each."""
-
-    mean: Tensor  # of the readout, (batch, M)
-    rates: Tensor  # (batch, N)
+    def in_steps(self) -> StepsProblem:
+        clock = Clock.of_trial(self.window, self.dyn.dt, self.routing.delay_steps)
+        return StepsProblem(self.batch.x, self.layer(), First(None, None, None, self.batch.noise_key), clock)
 
 
 class _Gradients(NamedTuple):
@@ -76,36 +81,21 @@ def _named(flat: tuple[Any, ...]) -> Arguments:
     return Arguments(*schemas.grouped(flat, *_GROUPS))
 
 
-def _in_steps(args: Arguments, drive: Tensor, net: Network) -> Result:
-    """Noise and delay have no closed form."""
-    start, length = args.window.in_steps(args.dyn.dt)
-    key = drive.new_zeros(len(drive), dtype=torch.int64) if args.batch.noise_key is None else args.batch.noise_key
-    state = steps.rest(net, args.dyn.leak, key, args.routing.delay_steps)
-    problem = StepsProblem(steps.constant_input(drive, length), net, state, args.dyn, start)
-    result = steps.run_checked(problem, Record(), args.routing.backend)
-    return Result(result.mean, result.counts / ((length - start) * args.dyn.dt))
+def _explain(args: Arguments, code: int, item: int) -> None:
+    diagnosis.explain_convex(args.in_steps(), code, item)
 
 
-def _spike_to_spike(args: Arguments, drive: Tensor, net: Network) -> Result:
-    dyn, (settle, duration) = args.dyn, args.window
-    inp, rest = steps.constant_input(drive, 1), steps.rest(net, dyn.leak, drive.new_zeros(1, dtype=torch.int64), 0)
-    diagnosis.check_input(inp, net, rest)
-    margin = drive - (net.threshold + rest.inhibition).clamp(max=_NEVER)
-    speed = dyn.leak * margin if dyn.leak else (net.encoder @ net.bias * net.threshold.isfinite()).expand_as(margin)
-    result = backends.load(args.routing.backend, drive.device).trial(TrialStart(margin, speed), net, dyn, args.window)
-    mean = result.mean + (rest.readout if dyn.leak else -net.bias * (settle + duration) / 2)
-    diagnosis.check_outcome(result.status, mean, inp, net, dyn)
-    return Result(mean, result.counts.div_(duration - settle))
-
-
-@torch.library.custom_op("convexsnn::trial", mutates_args=(), schema=schemas.schema(_INPUTS, Result))
+@torch.library.custom_op("convexsnn::trial", mutates_args=(), schema=schemas.schema(_INPUTS, Averages))
 def _forward_op(*flat: Any) -> tuple[Tensor, ...]:
     args = _named(flat)
-    net = args.network()
-    if args.dyn.leak == 0:
-        exact.check_bounded(net.encoder, net.bias)
-    run = _in_steps if args.dyn.noise > 0 or args.routing.delay_steps > 0 else _spike_to_spike
-    return tuple(value.contiguous() for value in run(args, args.drive(), net))
+    if args.dyn.noise > 0 or args.routing.delay_steps > 0:  # these have no closed form
+        result = steps.run_checked(args.in_steps(), Record(), args.routing.backend)
+        return result.mean, result.rates
+    layer, drive = args.layer(), torch.nn.functional.linear(args.batch.x, args.weights.forward_weight)
+    bounded.check_bounded(layer)
+    averages, status = backends.load(args.routing.backend, drive.device).layer_trial(drive, layer, args.window)
+    deferred.report(status, partial(_explain, args))
+    return tuple(averages)
 
 
 @_forward_op.register_fake
@@ -115,39 +105,35 @@ def _(*flat: Any) -> tuple[Tensor, ...]:
     return x.new_empty(x.shape[0], outputs), x.new_empty(x.shape[0], neurons)
 
 
-def _outcome(args: Arguments, result: Result) -> implicit.Outcome:
-    weights, dyn = args.weights, args.dyn
-    encoder = encoder_of(weights.raw_encoder, weights.encoder_floor, args.how.inhibitory)
-    # Along a free direction a linear program drifts by -b t, just as if it had a leak of 1 / t.
-    curvature = dyn.leak or 2 / (args.window.settle + args.window.duration)
-    decoder = decoder_of(encoder, weights, args.how)
-    return implicit.Outcome(result.mean, result.rates, encoder, decoder, curvature, dyn.spike_cost / curvature)
-
-
-def _gradients(args: Arguments, result: Result, grad: Result, wanted: _Wanted, traceable: bool) -> _Gradients:
-    outcome, x, weights = _outcome(args, result), args.batch.x, args.weights
-    found = implicit.pull_back(outcome, grad.mean, grad.rates, traceable)
+def _through_drive(args: Arguments, found: ImplicitGradients, wanted: _Wanted) -> _Gradients:
+    x = args.batch.x
     return _Gradients(
-        x=found.drive @ weights.forward_weight if wanted.x else x.new_empty(0),
+        x=found.drive @ args.weights.forward_weight if wanted.x else x.new_empty(0),
         forward_weight=found.drive.T @ x if wanted.forward_weight else x.new_empty(0),
-        raw_encoder=raw_encoder_gradient(weights, args.how, outcome.decoder, found.encoder, found.threshold),
+        raw_encoder=found.raw_encoder,
         threshold=found.threshold,
         bias=found.bias,
     )
 
 
-_BACKWARD_SCHEMA = schemas.schema([("", Result), ("grad_", Result), ("wants_", _Wanted), *_INPUTS], _Gradients)
+_BACKWARD_INPUTS = [("", Averages), ("grad_", AveragesCotangent), ("wants_", _Wanted), *_INPUTS]
 
 
-@torch.library.custom_op("convexsnn::trial_backward", mutates_args=(), schema=_BACKWARD_SCHEMA)
+@torch.library.custom_op(
+    "convexsnn::trial_backward", mutates_args=(), schema=schemas.schema(_BACKWARD_INPUTS, _Gradients)
+)
 def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
-    result, grad, wanted, *args = schemas.grouped(flat, Result, Result, _Wanted, *_GROUPS)
-    return tuple(value.contiguous() for value in _gradients(Arguments(*args), result, grad, wanted, traceable=False))
+    result, grad, wanted, *groups = schemas.grouped(flat, Averages, AveragesCotangent, _Wanted, *_GROUPS)
+    args = Arguments(*groups)
+    kernels = backends.load(args.routing.backend, result.mean.device)
+    found, status = kernels.implicit(result, grad, args.layer(), args.curvature())
+    deferred.report(status)
+    return tuple(_through_drive(args, found, wanted))
 
 
 @_backward_op.register_fake
 def _(*flat: Any) -> tuple[Tensor, ...]:
-    result, _, wanted, batch, weights = schemas.grouped(flat, Result, Result, _Wanted, Batch, Weights)
+    result, _, wanted, batch, weights = schemas.grouped(flat, Averages, AveragesCotangent, _Wanted, Batch, Weights)
     empty, (items, neurons) = result.mean.new_empty, result.rates.shape
     return tuple(
         _Gradients(
@@ -175,15 +161,17 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
     F = args.weights.forward_weight if needed["x"] else unread
     weights = args.weights._replace(forward_weight=F, threshold=unread, bias=unread, silenced=None)
     ctx.save_for_backward(*output, *batch, *weights)
+    ctx.set_materialize_grads(False)
     ctx.settings = (args.how, args.dyn, args.window, args.routing)
 
 
-def _backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-    result, batch, weights = schemas.grouped(ctx.saved_tensors, Result, Batch, Weights)
+def _backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+    result, batch, weights = schemas.grouped(ctx.saved_tensors, Averages, Batch, Weights)
     args, needed = Arguments(batch, weights, *ctx.settings), _needed(ctx)
     wanted = _Wanted(needed["x"], needed["forward_weight"])
     if transforms.differentiating():
-        found = _gradients(args, result, Result(*grads), wanted, traceable=True)
+        traced = implicit.traceable_gradients(result, AveragesCotangent(*grads), args.layer(), args.curvature())
+        found = _through_drive(args, traced, wanted)
     else:
         found = _Gradients(*_backward_op(*result, *grads, *wanted, *args.flat()))
     return tuple(getattr(found, name, None) if needed[name] else None for name in _NAMES)
@@ -195,13 +183,13 @@ _forward = transforms.differentiable(
 )
 
 
-def trial(args: Arguments) -> Result:
+def trial(args: Arguments) -> Averages:
     """A trial from rest, which can be differentiated to any order, in either mode."""
     if torch.is_grad_enabled():  # an optimizer or DDP may overwrite these before the backward pass reads them
         raw, floor = args.weights.raw_encoder.clone(), args.weights.encoder_floor.clone()
         args = args._replace(weights=args.weights._replace(raw_encoder=raw, encoder_floor=floor))
     if torch.compiler.is_compiling() or not transforms.forward_mode():
-        return Result(*_forward(*args.flat()))
+        return Averages(*_forward(*args.flat()))
     # The jvp of an autograd.Function would not do: a second forward derivative takes its result for a constant.
-    result = Result(*_forward_op(*(value.detach() if isinstance(value, Tensor) else value for value in args.flat())))
-    return Result(*implicit.attach(_outcome(args, result), args.drive(), args.network()))
+    result = Averages(*_forward_op(*transforms.detached(args.flat())))
+    return implicit.attach(result, args.batch.x, args.layer(), args.curvature())

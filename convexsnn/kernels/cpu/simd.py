@@ -18,6 +18,7 @@ from torch import Tensor
 from convexsnn._arrays import Array
 
 LANES = 32  # rows padded to a multiple of this need no scalar remainder loop
+_CACHE_LINE = 64  # bytes
 # The width of the target's vector registers. LLVM would split a wider vector badly, and spill it.
 VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
 
@@ -53,9 +54,14 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
+def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper of kernels that makes arrays."""
+    return numba.njit(**_OPTIONS)(function)
+
+
 def array(tensor: Tensor) -> Array:
     """A C-contiguous view if there is one, else a copy."""
-    return np.ascontiguousarray(tensor.detach().numpy())
+    return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 def arrays(values: tuple[Any, ...]) -> Any:
@@ -75,6 +81,24 @@ def padded(tensor: Tensor, value: float = 0.0) -> Array:
     width = source.shape[-1]
     result = np.full((*source.shape[:-1], width + -width % LANES), value, source.dtype)
     result[..., :width] = source
+    return result
+
+
+@allocating
+def empty_rows(model: Array, rows: int, length: int) -> Array:
+    """Rows in the dtype of ``model``, padded to a multiple of ``LANES`` and aligned to cache lines."""
+    width = length + -length % LANES
+    block = np.empty(rows * width + LANES, model.dtype)
+    first = -np.int64(block.ctypes.data) % _CACHE_LINE // block.itemsize
+    return block[first : first + rows * width].reshape(rows, width)
+
+
+@allocating
+def zero_rows(model: Array, rows: int, length: int) -> Array:
+    result = empty_rows(model, rows, length)
+    for row in range(rows):
+        for i in range(result.shape[1]):
+            result[row, i] = 0
     return result
 
 
@@ -116,6 +140,31 @@ matches: Callable[[Array, int, float], int] = _match
 like: Callable[[Any, Any], Any] = _like
 # larger(a, b) is a maximum that can be a vector reduction.
 larger: Callable[[Any, Any], Any] = _larger
+
+
+@inline
+def copy_row(source: Array, into: Array) -> None:
+    """Between a row and a padded one, in either direction."""
+    for i in range(min(len(source), len(into))):
+        into[i] = source[i]
+
+
+@inline
+def dot(a: Array, b: Array) -> float:
+    """In float64, over the length of ``a``."""
+    total = 0.0
+    for k in range(len(a)):
+        total += np.float64(a[k]) * b[k]
+    return total
+
+
+@inline
+def all_finite(values: Array) -> bool:
+    """Of a row."""
+    finite = True
+    for i in range(len(values)):
+        finite &= abs(values[i]) < np.inf
+    return finite
 
 
 @inline

@@ -4,23 +4,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from convexsnn._arrays import Array
-from convexsnn.kernels import fused_backward
-from convexsnn.kernels.cpu.simd import array, arrays, inline, leaf, like, padded, scratch_rows
+from convexsnn.kernels.cpu.simd import array, arrays, copy_row, inline, leaf, like, padded, scratch_rows
 from convexsnn.kernels.cpu.steps import steps
 from convexsnn.kernels.cpu.surrogates import pull_back
 from convexsnn.kernels.cpu.threads import over_batch
+from convexsnn.kernels.fused_backward import MATRICES, OWN, PULL, THRESHOLD, ItemGradients, Seeds, through_steps
+from convexsnn.kernels.reference.network import network_of, stored_gradients
+from convexsnn.kernels.reference.steps import surrogate_scales
+from convexsnn.kernels.status import overflow_status
+from convexsnn.kernels.steps_types import Cotangent, Record, StepsGradients, StepsProblem, Tape
 from convexsnn.kernels.surrogate_codes import SurrogateCode
-from convexsnn.kernels.types import (
-    Cotangent,
-    ItemGradients,
-    Record,
-    StepsGradients,
-    StepsProblem,
-    Tape,
-    surrogate_scales,
-)
+from convexsnn.kernels.types import Layer, Network, WeightGradients
 
 
 class _Given(NamedTuple):
@@ -35,7 +32,10 @@ class _Given(NamedTuple):
     decay: float  # over one step, as is the span
     span: float
     cost: float
+    rest_factor: float
     start: int
+    share: float  # of a step in the mean
+    dt: float
     surrogate: SurrogateCode
     keep_steps: bool  # write each step's gradient of Fx over the tape's margins
 
@@ -74,12 +74,6 @@ def _load(into: Array, source: Array) -> bool:
 
 
 @inline
-def _store(into: Array, source: Array) -> None:
-    for i in range(len(into)):
-        into[i] = source[i]
-
-
-@inline
 def _dot(matrix: Array, row: int, vector: Array) -> float:
     total = like(vector[0], 0)
     for i in range(len(vector)):
@@ -112,9 +106,10 @@ def _read_tape(step: _Step, given: _Given, tape: Any, t: int, item: int) -> bool
 
 
 @inline
-def _undo_recording(step: _Step, sums: _Sums, given: _Given, grad: Any, t: int, item: int, share: float) -> None:
+def _undo_recording(step: _Step, sums: _Sums, given: _Given, grad: Any, t: int, item: int) -> None:
     """Take in the loss's gradient for what this step recorded, and start that of its spikes."""
     gy, gz, gs, gv = step.g_readout, step.g_inhibition, step.g_spikes, step.g_voltage
+    share = like(gz[0], given.share)
     zero, counted, cost = like(share, 0), like(share, t >= given.start), like(share, given.cost)
     for k in range(len(gy)):
         gy[k] += counted * share * grad.mean[item, k] + (grad.readout[t, item, k] if len(grad.readout) else zero)
@@ -176,7 +171,7 @@ def _undo_arrival(step: _Step, sums: _Sums, given: _Given, arrived: Array, g_arr
         step.g_spikes[i] = -given.own[i] * step.g_inhibition[i]
         sums.own[i] -= step.g_inhibition[i] * step.spikes[i]
     _undo_inhibition(step, sums, given, fired, False)
-    _store(g_arrived, step.g_spikes)
+    copy_row(step.g_spikes, g_arrived)
 
 
 @inline
@@ -191,38 +186,39 @@ def _undo_leak(step: _Step, given: _Given, g_bias: Array) -> None:
 
 
 @inline
-def _begin(step: _Step, sums: _Sums, grad: Any, result: Any, item: int) -> None:
-    _load(step.g_inhibition, result.inhibition[item])
-    _load(step.g_readout, result.readout[item])
-    _load(step.g_counts, grad.counts[item])
+def _begin(step: _Step, sums: _Sums, given: _Given, grad: Any, result: Any, item: int) -> None:
+    copy_row(result.inhibition[item], step.g_inhibition)
+    copy_row(result.readout[item], step.g_readout)
+    for i in range(grad.rates.shape[1]):
+        step.g_counts[i] = grad.rates[item, i] * (given.share / given.dt)
     sums.margin[:], sums.voltage[:], sums.inhibition[:], sums.own[:] = 0, 0, 0, 0
     sums.encoder[:], sums.decoder[:] = 0, 0
 
 
 @inline
 def _finish(step: _Step, sums: _Sums, given: _Given, result: Any, item: int) -> None:
-    moved = like(sums.own[0], given.span)
+    rows, outputs = result.neurons[item], len(step.g_readout)
     for i in range(result.drive.shape[1]):
         result.drive[item, i] = sums.margin[i] + sums.voltage[i]
-        result.threshold[item, i] = -sums.margin[i]
-        result.pull[item, i] = -moved * sums.inhibition[i]
-    _store(result.own[item], sums.own)
-    _store(result.inhibition[item], step.g_inhibition)
-    _store(result.readout[item], step.g_readout)
-    for k in range(len(step.g_readout)):
-        _store(result.encoder[item, k], sums.encoder[k])
-        _store(result.decoder[item, k], sums.decoder[k])
+        rows[THRESHOLD, i] = -sums.margin[i]
+        rows[PULL, i] = given.rest_factor * step.g_inhibition[i] - given.span * sums.inhibition[i]
+    copy_row(sums.own, rows[OWN])
+    copy_row(step.g_inhibition, result.inhibition[item])
+    copy_row(step.g_readout, result.readout[item])
+    for k in range(outputs):
+        result.bias[item, k] += given.rest_factor * step.g_readout[k]
+        copy_row(sums.encoder[k], rows[MATRICES + k])
+        copy_row(sums.decoder[k], rows[MATRICES + outputs + k])
 
 
 @leaf
 def _run(first: int, stop: int, given: _Given, tape: Any, grad: Any, step: _Step, sums: _Sums, result: Any) -> None:
     (length, _, neurons), delay = tape.margin.shape, given.pending.shape[1]
-    share = like(given.own[0], 1 / max(length - given.start, 1))  # of each step in the mean
     for item in range(first, stop):
-        _begin(step, sums, grad, result, item)
+        _begin(step, sums, given, grad, result, item)
         for t in range(length - 1, -1, -1):
             fired = _read_tape(step, given, tape, t, item)
-            _undo_recording(step, sums, given, grad, t, item, share)
+            _undo_recording(step, sums, given, grad, t, item)
             if delay:
                 _undo_sending(step, sums, given, fired, result.pending[item, t % delay])
             else:
@@ -239,34 +235,55 @@ def _run(first: int, stop: int, given: _Given, tape: Any, grad: Any, step: _Step
 
 
 def _carry_back(
-    surrogate: SurrogateCode, problem: StepsProblem, tape: Tape, grad: Cotangent, result: ItemGradients
-) -> None:
-    inp, net, state, dyn, start = problem
-    (length, batch, neurons), outputs = tape.margin.shape, len(net.bias)
-    (unit, gain), (decay, span, _) = surrogate_scales(net, dyn, state.pending.shape[1]), dyn.step_constants()
+    net: Network, surrogate: SurrogateCode, problem: StepsProblem, grad: Seeds, result: ItemGradients
+) -> Tensor:
+    (batch, neurons, outputs), dyn, clock = problem.sizes(), problem.layer.dyn, problem.clock
+    rerun, _ = steps(problem, Record(spikes=True, margin=True))
+    own, pending = net.self_inhibition(), problem.first.pending
+    (unit, gain), (decay, span, _) = surrogate_scales(own + dyn.spike_cost, clock.delay), dyn.step_constants()
     given = _Given(
         encoder=padded(net.encoder.T),
         decoder=padded(net.decoder),
-        own=padded(net.self_inhibition()),
+        own=padded(own),
         unit=padded(unit),
         gain=padded(gain),
-        pending=array(state.pending),
+        pending=array(own.new_zeros(batch, clock.delay, neurons) if pending is None else pending),
         decay=decay,
         span=span,
         cost=dyn.spike_cost,
-        start=start,
+        rest_factor=problem.rest_factor(),
+        start=clock.start,
+        share=1 / clock.counted(),
+        dt=dyn.dt,
         surrogate=surrogate,
-        keep_steps=inp.x.shape[2] > 0,
+        keep_steps=not problem.is_constant(),
     )
-    recorded, seeds, written = arrays(tape), arrays(grad), arrays(result)
+    recorded, seeds, written = arrays(Tape(rerun.spikes, rerun.margin)), arrays(grad), arrays(result)
 
     def work(first: int, stop: int) -> None:
         step = _Step._make([*scratch_rows(unit, 6, neurons), np.empty(outputs, given.own.dtype)])
         matrices = (scratch_rows(unit, outputs, neurons) for _ in range(2))
         _run(first, stop, given, recorded, seeds, step, _Sums(*scratch_rows(unit, 4, neurons), *matrices), written)
 
-    over_batch(work, batch, length * neurons * (10 + outputs))
+    over_batch(work, batch, clock.length * neurons * (10 + outputs))
+    return rerun.margin
 
 
-def steps_backward(problem: StepsProblem, record: Record, surrogate: SurrogateCode, grad: Cotangent) -> StepsGradients:
-    return fused_backward.through_steps(steps, partial(_carry_back, surrogate), problem, grad)
+def _to_stored(
+    layer: Layer, net: Network, seeds: Cotangent, rows: Tensor, g_bias: Tensor
+) -> tuple[WeightGradients, Tensor]:
+    (g_encoder, g_decoder), g_own, g_pull = rows[MATRICES:].chunk(2), rows[OWN], rows[PULL]
+    grad = Network(
+        encoder=(g_encoder + g_own * net.decoder + g_pull * net.bias[:, None]).T,
+        decoder=g_decoder + g_own * net.encoder.T,
+        threshold=rows[THRESHOLD].clone(),
+        bias=g_bias + g_pull @ net.encoder,
+    )
+    found = WeightGradients(*(value.contiguous() for value in stored_gradients(layer, net.encoder, net.decoder, grad)))
+    return found, overflow_status(seeds, [rows, g_bias])
+
+
+def steps_backward(problem: StepsProblem, surrogate: SurrogateCode, grad: Cotangent) -> tuple[StepsGradients, Tensor]:
+    net = network_of(problem.layer)
+    finish = partial(_to_stored, problem.layer, net, grad)
+    return through_steps(partial(_carry_back, net, surrogate), finish, problem, grad)

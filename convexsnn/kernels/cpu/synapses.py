@@ -1,4 +1,4 @@
-"""The recurrent weights, as both forward kernels use them."""
+"""The recurrent weights, as both forward kernels use them. A row is built when its neuron first fires."""
 
 from typing import NamedTuple
 
@@ -6,39 +6,44 @@ import numpy as np
 from torch import Tensor
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.simd import array, inline, like, padded
-from convexsnn.kernels.types import Dynamics, Network
+from convexsnn.kernels.cpu.simd import inline, like, padded
+from convexsnn.kernels.cpu.vectors import lanes_of, load, spread, store
 
 
 class Synapses(NamedTuple):
     """Each axis of neurons that a loop runs along is padded."""
 
-    rows: Array  # the recurrent matrix; or for a large N one row, which ``row_of`` fills in O(NM)
+    rows: Array  # of ``(GD + μI)ᵀ``
+    owners: Array  # the neuron whose row each holds, or -1
+    mask: int  # a neuron's row has the place ``neuron & mask``
     encoder: Array  # Gᵀ
     decoder: Array  # Dᵀ
     cost: float
 
     @staticmethod
-    def of(net: Network, dyn: Dynamics, matrix: Tensor | None = None) -> "Synapses":
-        rows = padded(net.matrix(dyn.spike_cost) if matrix is None else matrix)
-        return Synapses(rows, padded(net.encoder.T), array(net.decoder.T), float(dyn.spike_cost))
+    def of_matrix(matrix: Tensor) -> "Synapses":
+        """With every row in place, so that threads can share it, and with no readout."""
+        rows = padded(matrix)
+        return Synapses(rows, np.arange(len(rows)), -1, rows[:0], np.empty((len(rows), 0), rows.dtype), 0.0)
 
-    def for_one_thread(self) -> "Synapses":
-        return self if len(self.rows) else self._replace(rows=np.zeros((1, self.rows.shape[1]), self.rows.dtype))
+
+@inline
+def _build(row: Array, neuron: int, synapses: Synapses) -> None:
+    for i in range(0, len(row), lanes_of(row)):
+        store(row, i, spread(row, 0))
+    for k in range(len(synapses.encoder)):
+        if synapses.decoder[neuron, k] != 0:
+            weight = spread(row, synapses.decoder[neuron, k])
+            for i in range(0, len(row), lanes_of(row)):
+                store(row, i, load(row, i) + weight * load(synapses.encoder, (k, i)))
+    row[neuron] += like(row[neuron], synapses.cost)
 
 
 @inline
 def row_of(neuron: int, synapses: Synapses) -> int:
-    """The row of ``rows`` that holds what a spike of ``neuron`` takes from each voltage."""
-    rows, encoder, decoder, cost = synapses
-    if len(rows) == len(decoder):
-        return neuron
-    for i in range(rows.shape[1]):
-        rows[0, i] = 0
-    for k in range(len(encoder)):
-        weight = decoder[neuron, k]
-        if weight != 0:
-            for i in range(rows.shape[1]):
-                rows[0, i] += encoder[k, i] * weight
-    rows[0, neuron] += like(rows[0, 0], cost)
-    return 0
+    """The place in ``rows`` of what a spike of ``neuron`` takes from each voltage."""
+    place = neuron & synapses.mask
+    if synapses.owners[place] != neuron:
+        synapses.owners[place] = neuron
+        _build(synapses.rows[place], neuron, synapses)
+    return place

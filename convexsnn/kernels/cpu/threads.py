@@ -16,6 +16,7 @@ from convexsnn import _openmp
 
 _WORTH_A_THREAD = 300_000  # arithmetic operations; waking a thread costs about as much
 _PIECE = 200_000_000  # Python regains control, and so sees Ctrl-C, after about this many
+_SETUP_SHARE = 0.05  # of the work, that may go into starting pieces
 Team = Callable[[Callable[[], None], int], None]  # runs a job once on each of so many threads, this one included
 
 
@@ -42,16 +43,23 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-def over_batch(work: Callable[[int, int], object], items: int, cost: float, pieces: int = 4) -> None:
-    """Call ``work(first, stop)`` on pieces of ``range(items)``, until one returns true.
+def over_batch(
+    work: Callable[[int, int], object], items: int, cost: float, pieces: int = 4, setup: float = 0.0
+) -> bool:
+    """Call ``work(first, stop)`` on pieces of ``range(items)``, until one returns true. Returns whether one did.
 
     Args:
         cost: a rough count of the operations for one item.
-        pieces: for each thread. More of them even out items of unequal cost.
+        pieces: the most for each thread. More of them even out items of unequal cost.
+        setup: the operations that each piece takes beside those for its items.
     """
-    threads = max(1, min(torch.get_num_threads(), items, int(items * cost / _WORTH_A_THREAD)))
+    total = items * cost
+    if total < _WORTH_A_THREAD:
+        return items > 0 and bool(work(0, items))
+    threads = min(torch.get_num_threads(), items, int(total / _WORTH_A_THREAD))
+    pieces = max(1, min(pieces, int(_SETUP_SHARE * total / threads / max(setup, 1))))
     size = items if threads == 1 else -(-items // (pieces * threads))
-    size = max(1, min(size, 4 * int(_PIECE / 4 / max(cost, 1))))
+    size = max(1, min(size, 4 * int(max(_PIECE, setup / _SETUP_SHARE) / 4 / cost)))
     firsts, stopped = itertools.count(0, size), False
 
     errors: list[BaseException] = []
@@ -71,3 +79,4 @@ def over_batch(work: Callable[[int, int], object], items: int, cost: float, piec
     drain()
     if errors:
         raise errors[0]
+    return stopped

@@ -1,167 +1,27 @@
 """``reference.trial``, one item at a time."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.bursts import Limits, no_burst, one_more
-from convexsnn.kernels.cpu.simd import arrays, find, inline, larger, leaf, like, scratch_rows
-from convexsnn.kernels.cpu.synapses import Synapses, row_of
+from convexsnn.kernels.cpu.bursts import Limits
+from convexsnn.kernels.cpu.network import Derived, Stored, derive
+from convexsnn.kernels.cpu.simd import all_finite, array, arrays, copy_row, inline, kernel, larger, like
+from convexsnn.kernels.cpu.spiking import Ending, Item, blank_item, first_epochs, forget, run_item
+from convexsnn.kernels.cpu.synapses import Synapses
 from convexsnn.kernels.cpu.threads import over_batch
-from convexsnn.kernels.types import OVER_BUDGET, STUCK, Dynamics, Network, TrialResult, TrialStart, Window
+from convexsnn.kernels.status import DONE, NOT_FINITE, OVERFLOW
+from convexsnn.kernels.types import NEVER, Averages, Dynamics, Layer, TrialResult, TrialStart, Window
 
-_SLOWEST = 1e-30  # a speed below this never arrives, and its reciprocal would overflow float32
-_LONGEST_REACH = 200.0  # in time constants; exp of much more would overflow
 _LAYER_SPIKES, _SOLVER_SPIKES = 100, 20_000  # of a usual item, to judge whether threads are worth waking
-
-
-class _Item(NamedTuple):
-    """The state of the item in hand. The first five are padded rows."""
-
-    margin: Array
-    speed: Array
-    slowness: Array  # 1 / speed, or 0 for a neuron that never gets to threshold
-    barred: Array  # -inf for such a neuron
-    score: Array  # minus the wait until threshold, as if there were no leak
-    bounce: Array  # D r, in float64
-    area: Array  # its integral since ``settle``
-
-
-class _Peaks(NamedTuple):
-    margin: float
-    score: float
-
-
-class _Clock(NamedTuple):
-    """A logarithm would cost as much as the rest of a spike, so ``now`` lags by ``log1p(leak · ahead) / leak``."""
-
-    now: float
-    ahead: float
-    limit: float  # the ``ahead`` at which the trial settles or ends, and ``now`` must catch up
+_SPIKE_COST = 100  # beside a pass over the neurons, in the same units
 
 
 @inline
-def _span(leak: float, time: float) -> float:
-    return -math.expm1(-leak * time) / leak if leak > 0 else time
-
-
-@inline
-def _time(leak: float, ahead: float) -> float:
-    return math.log1p(leak * ahead) / leak if leak > 0 else ahead
-
-
-@inline
-def _reach(leak: float, time: float) -> float:
-    """The inverse of ``_time``, or less where that would overflow."""
-    return math.expm1(min(leak * time, _LONGEST_REACH)) / leak if leak > 0 else time
-
-
-@inline
-def _begin(state: _Item, start: Any, item: int) -> _Peaks:
-    margin, speed, slowness, barred, score, bounce, area = state
-    real, neurons = margin.dtype.type, start.margin.shape[1]
-    for i in range(neurons):
-        margin[i], speed[i] = start.margin[item, i], start.speed[item, i]
-    for i in range(neurons, len(margin)):
-        margin[i] = -1
-    top, best = real(-np.inf), real(-np.inf)
-    for i in range(len(margin)):
-        rises = speed[i] > real(_SLOWEST)
-        slowness[i] = real(1) / speed[i] if rises else real(0)
-        barred[i] = real(0) if rises else real(-np.inf)
-        score[i] = margin[i] * slowness[i] + barred[i]
-        top, best = larger(top, margin[i]), larger(best, score[i])
-    bounce[:], area[:] = 0, 0
-    return _Peaks(top, best)
-
-
-@inline
-def _catch_up(clock: _Clock, wait: float, weight: float, leak: float, window: Window) -> tuple[_Clock, float, bool]:
-    """The clock after a wait, without lag; the weight of what part of the wait is read out; and whether time is up."""
-    settle, duration = window
-    now = clock.now + _time(leak, clock.ahead)
-    then = now + _time(leak, wait)
-    ends = not then < duration
-    if ends or now < settle < then:
-        weight = _span(leak, (duration if ends else then) - now) - _span(leak, max(settle - now, 0))
-    limit = 0.0 if ends else _reach(leak, (settle if then < settle else duration) - then)
-    return _Clock(then, 0.0, limit), weight, ends
-
-
-@inline
-def _pass_time(
-    state: _Item, clock: _Clock, wait: float, span: float, exactly: bool, leak: float, window: Window
-) -> tuple[_Clock, bool]:
-    """Add the wait to the readout's area. Returns the clock, and whether time is up."""
-    weight, ends = span * (clock.now >= window.settle), False
-    ahead = clock.ahead + (wait + leak * clock.ahead * wait)
-    if exactly or not ahead < clock.limit:
-        clock, weight, ends = _catch_up(clock, wait, weight, leak, window)
-    else:
-        clock = _Clock(clock.now, ahead, clock.limit)
-    if weight:
-        for k in range(len(state.area)):
-            state.area[k] += weight * state.bounce[k]
-    return clock, ends
-
-
-@inline
-def _spike(state: _Item, synapses: Synapses, neuron: int, decay: float, span: float) -> _Peaks:
-    """Leak over the wait and apply the spike, in one pass that also finds the next."""
-    margin, speed, slowness, barred, score, bounce, _ = state
-    for k in range(len(bounce)):
-        bounce[k] = decay * bounce[k] + synapses.decoder[neuron, k]
-    rows, row = synapses.rows, row_of(neuron, synapses)
-    kept, moved = like(margin[0], decay), like(margin[0], span)
-    top, best = like(kept, -np.inf), like(kept, -np.inf)
-    for i in range(len(margin)):
-        m = kept * margin[i] + moved * speed[i] - rows[row, i]
-        s = m * slowness[i] + barred[i]
-        margin[i], score[i] = m, s
-        top, best = larger(top, m), larger(best, s)
-    return _Peaks(top, best)
-
-
-@inline
-def _run_item(
-    item: int, start: Any, synapses: Synapses, leak: float, window: Window, limits: Limits, state: _Item, result: Any
-) -> None:
-    neurons, room = len(synapses.decoder), result.log.shape[1]
-    peaks, burst, fired = _begin(state, start, item), no_burst(), 0
-    clock = _Clock(0.0, 0.0, _reach(leak, window.settle if window.settle > 0 else window.duration))
-    while True:
-        if peaks.margin > 0:
-            neuron, decay, span = find(state.margin, peaks.margin, neurons), 1.0, 0.0
-            burst, stuck = one_more(burst, peaks.margin, limits)
-            if stuck:
-                result.status[item] = STUCK
-                break
-        else:
-            neuron, wait = find(state.score, peaks.score, neurons), -np.float64(peaks.score)
-            burst, decay = no_burst(), 1 / (1 + leak * wait)
-            span = wait * decay
-            clock, ends = _pass_time(state, clock, wait, span, fired < room, leak, window)
-            if ends:
-                break
-        if fired < room:
-            result.log[item, fired, 0], result.log[item, fired, 1] = clock.now, neuron
-        fired += 1
-        if fired > limits.budget:
-            result.status[item] = OVER_BUDGET
-            break
-        if clock.now >= window.settle:
-            result.counts[item, neuron] += 1
-        peaks = _spike(state, synapses, neuron, decay, span)
-    for k in range(len(state.area)):
-        result.mean[item, k] = state.area[k] / (window.duration - window.settle)
-    result.fired[item] = fired
-
-
-@leaf
-def _run(
+def _solver_items(
     first: int,
     stop: int,
     start: Any,
@@ -169,29 +29,118 @@ def _run(
     leak: float,
     window: Window,
     limits: Limits,
-    give_up: bool,
-    state: _Item,
+    item: Item,
     result: Any,
+) -> None:
+    epochs = first_epochs(leak, window)
+    for index in range(first, stop):
+        copy_row(start.margin[index], item.margin)
+        copy_row(start.speed[index], item.speed)
+        ending = run_item(item, synapses, leak, window, epochs, limits, result.log[index])
+        for neuron in item.used[: ending.used]:
+            result.counts[index, neuron] = item.counted[neuron]
+        result.status[index], result.fired[index] = ending.status, ending.fired
+        forget(item, ending)
+
+
+@kernel
+def _run_solver(
+    first: int, stop: int, start: Any, synapses: Synapses, leak: float, window: Window, limits: Limits, result: Any
+) -> None:
+    item = blank_item(start.margin, len(synapses.decoder))
+    _solver_items(first, stop, start, synapses, leak, window, limits, item, result)
+
+
+def trial(start: TrialStart, matrix: Tensor, dyn: Dynamics, window: Window, room: int) -> TrialResult:
+    (batch, neurons), result = start.margin.shape, TrialResult.empty(start.margin, room)
+    given = (arrays(start), Synapses.of_matrix(matrix), dyn.leak, window, Limits.of(dyn, neurons), arrays(result))
+    over_batch(lambda first, stop: _run_solver(first, stop, *given), batch, _SOLVER_SPIKES * (neurons + _SPIKE_COST))
+    return result
+
+
+@inline
+def _start_at_rest(item: Item, drive: Array, net: Derived, leak: float) -> None:
+    rate, never = like(drive[0], leak), like(drive[0], -NEVER)
+    rest = like(rate, 1 / leak if leak > 0 else 0)
+    for i in range(len(drive)):
+        item.margin[i] = larger(drive[i] - net.threshold[i] + rest * net.pull[i], never)
+    if leak > 0:
+        for i in range(len(drive)):
+            item.speed[i] = rate * item.margin[i]
+    else:
+        for i in range(len(drive)):
+            item.speed[i] = net.pull[i] if net.threshold[i] < np.inf else 0
+
+
+@inline
+def _read_out(item: Item, ending: Ending, decoder: Array, time: float, total: Array, rates: Array) -> None:
+    """Add the spikes' part of the mean readout to ``total``."""
+    rates[:] = 0
+    for neuron in item.used[: ending.used]:
+        rates[neuron], share = item.counted[neuron] / time, item.area[neuron] / time
+        for k in range(len(total)):
+            total[k] += share * decoder[neuron, k]
+
+
+@inline
+def _layer_items(
+    first: int,
+    stop: int,
+    drive: Array,
+    stored: Stored,
+    net: Derived,
+    window: Window,
+    rest_factor: float,
+    limits: Limits,
+    item: Item,
+    total: Array,
+    result: Any,
+    status: Array,
 ) -> bool:
-    for item in range(first, stop):
-        _run_item(item, start, synapses, leak, window, limits, state, result)
-        if give_up and result.status[item]:
+    epochs, no_log = first_epochs(stored.leak, window), total[None][:0]
+    for index in range(first, stop):
+        if not (net.finite and all_finite(drive[index])):
+            status[index] = NOT_FINITE
+            return True
+        _start_at_rest(item, drive[index], net, stored.leak)
+        ending = run_item(item, net.synapses, stored.leak, window, epochs, limits, no_log)
+        for k in range(len(total)):
+            total[k] = rest_factor * stored.bias[k]
+        _read_out(item, ending, net.synapses.decoder, window.duration - window.settle, total, result.rates[index])
+        copy_row(total, result.mean[index])
+        forget(item, ending)
+        status[index] = max(ending.status, DONE if all_finite(result.mean[index]) else OVERFLOW)
+        if status[index] != DONE:
             return True
     return False
 
 
-def trial(
-    start: TrialStart, net: Network, dyn: Dynamics, window: Window, matrix: Tensor | None = None, room: int = 0
-) -> TrialResult:
-    (batch, neurons), outputs = start.margin.shape, len(net.bias)
-    result = TrialResult.empty(start.margin, outputs, room)
-    given, written = arrays(start), arrays(result)
-    synapses, limits = Synapses.of(net, dyn, matrix), Limits.of(dyn, neurons)
-    leak, give_up = float(dyn.leak), matrix is None
+@kernel
+def _run_layer(
+    first: int,
+    stop: int,
+    drive: Array,
+    stored: Stored,
+    window: Window,
+    rest_factor: float,
+    limits: Limits,
+    result: Any,
+    status: Array,
+) -> bool:
+    """Returns whether an item failed."""
+    item, total = blank_item(drive, drive.shape[1]), np.empty(len(stored.bias))
+    return _layer_items(
+        first, stop, drive, stored, derive(stored), window, rest_factor, limits, item, total, result, status
+    )
 
-    def work(first: int, stop: int) -> bool:
-        state = _Item(*scratch_rows(start.margin, 5, neurons), *np.empty((2, outputs)))
-        return _run(first, stop, given, synapses.for_one_thread(), leak, window, limits, give_up, state, written)
 
-    over_batch(work, batch, (_LAYER_SPIKES if matrix is None else _SOLVER_SPIKES) * (neurons + 100))
-    return result
+def layer_trial(drive: Tensor, layer: Layer, window: Window) -> tuple[Averages, Tensor]:
+    drives, stored = array(drive), Stored.of(layer)
+    (batch, neurons), outputs = drives.shape, len(stored.bias)
+    result: Any = Averages._make([np.empty((batch, outputs), drives.dtype), np.empty_like(drives)])
+    status, limits = np.zeros(batch, np.int64), Limits.of(layer.dyn, neurons)
+    given = (drives, stored, window, window.rest_factor(stored.leak), limits, result, status)
+    cost = _LAYER_SPIKES * (neurons + _SPIKE_COST)
+    if over_batch(lambda first, stop: _run_layer(first, stop, *given), batch, cost, setup=stored.setup_cost()):
+        result.mean[:], result.rates[:] = np.nan, 0
+    return Averages(*map(torch.from_numpy, result)), torch.from_numpy(status)

@@ -5,10 +5,8 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from convexsnn.kernels import types
+from convexsnn.kernels.gpu.status import DONE, OVER_BUDGET, STUCK
 from convexsnn.kernels.gpu.tiles import Value
-
-_OVER_BUDGET, _STUCK = tl.constexpr(types.OVER_BUDGET), tl.constexpr(types.STUCK)
 
 
 class Limits(NamedTuple):
@@ -17,7 +15,7 @@ class Limits(NamedTuple):
 
 
 class Burst(NamedTuple):
-    length: Value
+    length: Value  # since the last check
     lowest: Value  # of the largest margin
     earlier: Value  # that at the last check
 
@@ -32,10 +30,10 @@ def no_burst(real: tl.constexpr) -> Burst:
 def one_more(burst: Burst, top: Value, limits: Limits) -> tuple[Burst, Value]:
     """Count a spike at the largest margin ``top``, and tell whether the item is stuck. A wait starts afresh."""
     length, lowest = burst.length + 1, tl.minimum(burst.lowest, top)
-    due, above = length % limits.window == 0, top > 0
+    due, above = length == limits.window, top > 0
     stuck = above & due & ~((burst.earlier - lowest) * limits.budget > lowest * limits.window)
     earlier = tl.where(due, lowest, burst.earlier)
-    next_length = tl.where(above, length, 0)
+    next_length = tl.where(above & ~due, length, 0)
     next_lowest = tl.where(above, lowest, float("inf"))
     next_earlier = tl.where(above, earlier, float("inf"))
     return Burst(next_length, next_lowest, next_earlier), stuck
@@ -43,4 +41,5 @@ def one_more(burst: Burst, top: Value, limits: Limits) -> tuple[Burst, Value]:
 
 @triton.jit
 def status_of(fired: Value, stuck: Value, limits: Limits) -> Value:
-    return tl.where(stuck, _STUCK, (fired > limits.budget) * _OVER_BUDGET).to(tl.int64)
+    spent = tl.where(fired > limits.budget, OVER_BUDGET, DONE)
+    return tl.where(stuck, STUCK, spent).to(tl.int64)

@@ -5,7 +5,7 @@ import triton.language as tl
 
 from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.noise import uniform
-from convexsnn.kernels.gpu.tiles import Tiling, Value, fetch, flush, keep, neurons_of, times_matrix
+from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, fetch, flush, keep, neurons_of, real_of, times_matrix
 from convexsnn.kernels.solver_types import ONE_SIDED, STOCHASTIC, ChouNetwork, ChouState
 
 
@@ -19,7 +19,7 @@ def _fire(u: Value, level: Value, key: Value, at: Value, SIGNED: tl.constexpr, R
     return s
 
 
-@triton.jit
+@tiles.kernel
 def _chou(
     potential: Value,
     counts: Value,
@@ -28,7 +28,7 @@ def _chou(
     charge: Value,
     rows: Value,
     key: Value,
-    threshold: Value,
+    threshold: Number,
     spikes: Value,
     N: Value,
     steps: Value,
@@ -43,7 +43,11 @@ def _chou(
     S: tl.constexpr = Tiling(BLOCK, TILES, ROWS)
     item, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
     potential, charge, spikes, counts = potential + item * N, charge + item * N, spikes + item * N, counts + item * N
-    u, threshold, key = tl.load(potential + lanes, lanes < N, 0), tl.load(threshold), tl.load(key + item)
+    u, threshold, key = (
+        tl.load(potential + lanes, lanes < N, 0),
+        real_of(threshold, potential.dtype.element_ty),
+        tl.load(key + item),
+    )
     t, total = tl.zeros((), tl.int64), tl.zeros((), tl.int64)
     while t < steps:
         for tile in range(TILES):
@@ -74,7 +78,7 @@ def chou(state: ChouState, net: ChouNetwork, steps: int) -> None:
         charge=net.charge,
         rows=net.rows,
         key=net.key,
-        **tiles.scalars(net.rows, threshold=net.threshold),
+        **tiles.scalars(threshold=net.threshold),
         spikes=net.charge.new_empty(batch, n),
         N=n,
         steps=steps,

@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 
 from convexsnn.kernels.gpu import tiles
-from convexsnn.kernels.gpu.tiles import Tiling, Value, fetch, flush, keep, neurons_of, times_matrix
+from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, fetch, flush, keep, neurons_of, real_of, times_matrix
 from convexsnn.kernels.solver_types import LCANetwork, LCAState
 
 
@@ -38,7 +38,7 @@ def _read_out(
     )
 
 
-@triton.jit
+@tiles.kernel
 def _lca(
     current: Value,
     potential: Value,
@@ -50,9 +50,9 @@ def _lca(
     rows: Value,
     bias: Value,
     threshold: Value,
-    dt: Value,
-    fade: Value,
-    share: Value,
+    dt: Number,
+    fade: Number,
+    share: Number,
     spikes: Value,
     N: Value,
     steps: Value,
@@ -65,7 +65,7 @@ def _lca(
     S: tl.constexpr = Tiling(BLOCK, TILES, ROWS)
     real: tl.constexpr = current.dtype.element_ty
     own, lanes = tl.program_id(0).to(tl.int64) * N, tl.arange(0, BLOCK)
-    dt, fade, share = tl.load(dt).to(real), tl.load(fade).to(real), tl.load(share).to(real)
+    dt, fade, share = real_of(dt, real), real_of(fade, real), real_of(share, real)
     current, potential, drive, spikes, first = current + own, potential + own, drive + own, spikes + own, lanes < N
     readouts = _Readouts(trace + own, counts + own, charge + own)
     mu, v = tl.load(current + lanes, first, 0), tl.load(potential + lanes, first, 0)
@@ -111,7 +111,7 @@ def lca(state: LCAState, net: LCANetwork, steps: int) -> None:
         rows=net.rows,
         bias=net.bias,
         threshold=net.threshold,
-        **tiles.scalars(net.drive, dt=net.dt, fade=net.fade, share=net.counted),
+        **tiles.scalars(dt=net.dt, fade=net.fade, share=net.counted),
         spikes=net.drive.new_empty(batch, n),
         N=n,
         steps=steps,

@@ -11,7 +11,7 @@ from convexsnn.kernels import fused_backward
 from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.lif import after_reset
 from convexsnn.kernels.gpu.surrogates import COMPETITIVE, Softmax, compete, no_spike, pull_back
-from convexsnn.kernels.gpu.tiles import Tiling, Value, fetch, flush, keep, neurons_of, times_matrix
+from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, fetch, flush, keep, neurons_of, real_of, times_matrix
 from convexsnn.kernels.lif_types import LIFCotangent, LIFItemGradients, Neurons, Reset
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 
@@ -106,7 +106,7 @@ def _undo_recurrence(
     return gs
 
 
-@triton.jit
+@tiles.kernel
 def _lif_backward(
     g_spikes: Value,
     spikes: Value,
@@ -116,7 +116,7 @@ def _lif_backward(
     thresholds: Value,
     first_u: Value,
     first_s: Value,
-    parameter: Value,
+    parameter: Number,
     g_current: Value,
     g_decay: Value,
     g_threshold: Value,
@@ -136,7 +136,7 @@ def _lif_backward(
 ) -> None:
     S: tl.constexpr = Tiling(BLOCK, TILES, ROWS)
     item, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
-    layer = _Layer(decay, thresholds, tl.load(parameter).to(spikes.dtype.element_ty), N)
+    layer = _Layer(decay, thresholds, real_of(parameter, spikes.dtype.element_ty), N)
     g_u, g_decay, g_s, imaginary = g_u + item * PARTS * N, g_decay + item * PARTS * N, g_s + item * N, (PARTS - 1) * N
     rows = _Gradients(g_u, g_u + imaginary, g_threshold + item * N, g_decay, g_decay + imaginary)
     gs = tl.zeros((BLOCK,), spikes.dtype.element_ty)
@@ -186,7 +186,7 @@ def lif_backward(
             thresholds=neurons.threshold,
             first_u=neurons.u,
             first_s=neurons.s,
-            **tiles.scalars(spikes, parameter=surrogate.parameter),
+            **tiles.scalars(parameter=surrogate.parameter),
             **{f"g_{name}": value for name, value in result._asdict().items()},
             T=T,
             B=B,

@@ -1,24 +1,41 @@
 """``reference.steps``, fused over time, with one program an item."""
 
+from functools import partial
 from typing import NamedTuple
 
+import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
-from convexsnn.kernels.buffers import SpikeLog, run_steps
+from convexsnn.kernels.buffers import SpikeLog, with_events
 from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.bursts import Limits, no_burst, one_more, status_of
+from convexsnn.kernels.gpu.network import Derived, derive
 from convexsnn.kernels.gpu.noise import normal
+from convexsnn.kernels.gpu.status import DONE, NOT_FINITE, OVERFLOW, SATURATED
 from convexsnn.kernels.gpu.synapses import Synapses, column_of, decode, encode, row_of
-from convexsnn.kernels.gpu.tiles import Tiling, Value, fetch, flush, highest, keep, neurons_of
+from convexsnn.kernels.gpu.tiles import (
+    Number,
+    Tiling,
+    Value,
+    all_finite,
+    fetch,
+    flush,
+    highest,
+    is_finite,
+    keep,
+    neurons_of,
+    real_of,
+)
 from convexsnn.kernels.reference.noise import pool
-from convexsnn.kernels.types import Record, StepsProblem, StepsResult, burst_window
+from convexsnn.kernels.steps_types import Record, StepsProblem, StepsResult, result_shapes
+from convexsnn.kernels.types import burst_window
 
 
 class _Rows(NamedTuple):
     """What there is of each neuron: either pointers to an item's rows, or the tile of each that is in hand."""
 
-    constant: Value  # the part of the drive that does not come from x
     threshold: Value
     pull: Value  # G b
     drive: Value
@@ -33,10 +50,46 @@ class _Log(NamedTuple):
 
 
 @triton.jit
-def _feed(drive: Value, weight: Value, x: Value, at: Value, N: Value, K: tl.constexpr) -> Value:
+def _feed(weight: Value, x: Value, at: Value, N: Value, K: tl.constexpr) -> Value:
+    drive = tl.zeros(at.shape, weight.dtype.element_ty)
     for feature in range(K):
         drive += tl.load(weight + feature * N + at, at < N, 0) * tl.load(x + feature)
     return drive
+
+
+@triton.jit
+def _begin(
+    rows: _Rows, first: Value, rest: Value, row: Value, N: Value, S: tl.constexpr, K: tl.constexpr
+) -> tuple[_Rows, Value]:
+    """From the inhibition ``first``, or from rest if that is None. Also tells whether all is finite."""
+    zeros, finite = tl.zeros((S.BLOCK,), rest.dtype), tl.full((), 1, tl.int1)
+    threshold, pull, drive, z = zeros, zeros, zeros, zeros
+    for tile in range(S.TILES):
+        at = neurons_of(tile, S)
+        threshold, pull = tl.load(rows.threshold + at, at < N, 0), tl.load(rows.pull + at, at < N, 0)
+        if K == 0:
+            drive = tl.load(rows.drive + at, at < N, 0)
+        z = rest * pull if first is None else tl.load(first + row + at, at < N, 0)
+        finite &= all_finite(tl.where((threshold == threshold) & is_finite(z), drive, float("nan")))
+        keep(z, rows.inhibition + at, at < N, S)
+        keep(zeros, rows.counts + at, at < N, S)
+    return _Rows(threshold, pull, drive, z, zeros, zeros), finite
+
+
+@triton.jit
+def _to_rates(counts: Value, rates: Value, per_second: Value, N: Value, S: tl.constexpr) -> None:
+    for tile in range(S.TILES):
+        at = neurons_of(tile, S)
+        scaled = fetch(counts, rates + at, at < N, S) * per_second
+        flush(keep(scaled, rates + at, at < N, S), rates + at, at < N, S)
+
+
+@triton.jit
+def _ending(outcome: Value, finite: Value, y: Value, saturated: Value) -> Value:
+    if outcome == DONE:
+        outcome = tl.where(saturated, SATURATED, DONE).to(tl.int64)
+        outcome = tl.where(all_finite(y), outcome, OVERFLOW)
+    return tl.where(finite, outcome, NOT_FINITE)
 
 
 @triton.jit
@@ -101,51 +154,54 @@ def _record(
     return counts
 
 
-@triton.jit
+@tiles.kernel
 def _steps(
-    constants: Value,
     x: Value,
     weight: Value,
     matrix: Value,
     encoder: Value,
     decoder: Value,
     thresholds: Value,
-    bias: Value,
     pulls: Value,
     owns: Value,
+    bias: Value,
     draws: Value,
-    decay: Value,
-    span: Value,
-    spread: Value,
-    cost: Value,
+    first_readout: Value,
+    first_inhibition: Value,
+    noise_key: Value,
     drives: Value,
     spiking: Value,
     bounces: Value,
-    readout: Value,
-    inhibition: Value,
-    pending: Value,
-    noise_key: Value,
     mean: Value,
-    counts: Value,
+    rates: Value,
     readouts: Value,
     rasters: Value,
     voltages: Value,
     margins: Value,
+    readout: Value,
+    inhibition: Value,
+    pending: Value,
     codes: Value,
     fired: Value,
     status: Value,
-    saturated: Value,
-    T: Value,
-    B: Value,
+    decay: Number,
+    span: Number,
+    spread: Number,
+    cost: Number,
+    rest_factor: Number,
+    per_second: Number,
+    T: Number,
+    B: Number,
     N: Value,
     M: Value,
-    start: Value,
-    budget: Value,
-    check_every: Value,
-    room: Value,
+    start: Number,
+    shift: Number,
+    patience: Number,
+    budget: Number,
+    check_every: Number,
+    room: Number,
     K: tl.constexpr,
     DELAY: tl.constexpr,
-    NOISY: tl.constexpr,
     MATRIX: tl.constexpr,
     READOUT: tl.constexpr,
     SPIKES: tl.constexpr,
@@ -156,38 +212,44 @@ def _steps(
     TILES: tl.constexpr,
     ROWS: tl.constexpr,
 ) -> None:
+    """With K = 0, ``drives`` has the constant input. The spikes of step t have the slot (t + shift) % DELAY."""
     S: tl.constexpr = Tiling(BLOCK, TILES, ROWS)
     R: tl.constexpr = Record(READOUT, SPIKES, VOLTAGE, EVENTS, MARGIN)
     real: tl.constexpr = inhibition.dtype.element_ty
     item, lanes, k = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK), tl.arange(0, ROWS)
-    own = item * N
-    rows = _Rows(constants + own, thresholds, pulls, drives + own, inhibition + own, spiking + own, counts + own)
-    net, limits = Synapses(matrix, encoder, decoder, tl.load(cost).to(real), N, M), Limits(budget, check_every)
-    decay, span, spread = tl.load(decay).to(real), tl.load(span).to(real), tl.load(spread).to(real)
-    log, key = _Log(codes + item * room, room), tl.load(noise_key + item)
-    z, constant = tl.load(rows.inhibition + lanes, lanes < N, 0), tl.load(rows.constant + lanes, lanes < N, 0)
-    threshold, pull = tl.load(thresholds + lanes, lanes < N, 0), tl.load(pulls + lanes, lanes < N, 0)
-    drive, s, count = tl.zeros_like(z), tl.zeros_like(z), tl.zeros_like(z)
-    y, b, total = tl.load(readout + item * M + k, k < M, 0), tl.load(bias + k, k < M, 0), tl.zeros((ROWS,), tl.float64)
-    t, spikes, behind, outcome = tl.zeros_like(key), tl.zeros_like(key), tl.zeros_like(key), tl.zeros_like(key)
+    own, log = item * N, _Log(codes + item * room, room)
+    rows = _Rows(thresholds, pulls, drives + own, inhibition + own, spiking + own, rates + own)
+    net, limits = Synapses(matrix, encoder, decoder, real_of(cost, real), N, M), Limits(budget, check_every)
+    kept, moved, rest = real_of(decay, real), real_of(span, real), real_of(rest_factor, real)
+    first, finite = _begin(rows, first_inhibition, rest, own, N, S, K)
+    threshold, pull, drive, z, s, count = first
+    b, total = tl.load(bias + k, k < M, 0), tl.zeros((ROWS,), tl.float64)
+    y = rest * b if first_readout is None else tl.load(first_readout + item * M + k, k < M, 0)
+    finite &= all_finite(y)
+    t, spikes, behind = tl.zeros_like(item), tl.zeros_like(item), tl.zeros_like(item)
+    outcome, arrived_finite = tl.where(finite, DONE, NOT_FINITE).to(tl.int64), tl.full((BLOCK,), 1, tl.int1)
 
-    while (t < T) & (outcome == 0):
+    while (t < T) & (outcome == DONE):
         here = t * B + item
-        y = decay * y - span * b
+        y = kept * y - moved * b
         top, neuron, late = tl.full((), -float("inf"), real), tl.zeros((), tl.int32), tl.zeros((), tl.int32)
         if DELAY:  # a ring of D s runs beside that of the spikes s
-            slot = item * DELAY + t % DELAY
+            slot = item * DELAY + (t + shift) % DELAY
             arriving, leaving = tl.load(bounces + slot * M + k, k < M, 0), tl.zeros_like(y)
         for tile in range(TILES):  # leak, receive, and with a delay also fire
             at = neurons_of(tile, S)
-            drive = _feed(fetch(constant, rows.constant + at, at < N, S), weight, x + here * K, at, N, K)
-            drive = keep(drive, rows.drive + at, at < N, S)
-            z = decay * fetch(z, rows.inhibition + at, at < N, S) - span * fetch(pull, pulls + at, at < N, S)
-            if NOISY:
-                z -= spread * normal(draws, key + t, at).to(real)
+            if K:
+                drive = keep(_feed(weight, x + here * K, at, N, K), rows.drive + at, at < N, S)
+                arrived_finite &= is_finite(drive)
+            else:
+                drive = fetch(drive, rows.drive + at, at < N, S)
+            z = kept * fetch(z, rows.inhibition + at, at < N, S) - moved * fetch(pull, pulls + at, at < N, S)
+            if noise_key is not None:
+                z -= real_of(spread, real) * normal(draws, tl.load(noise_key + item) + t, at).to(real)
             if DELAY:
                 itself, queued = tl.load(owns + at, at < N, 0), tl.load(pending + slot * N + at, at < N, 0)
                 z += encode(arriving, at, net, S) - itself * queued
+                arrived_finite &= is_finite(queued)
             margin = drive - z - fetch(threshold, thresholds + at, at < N, S)
             if MARGIN:
                 tl.store(margins + here * N + at, margin, at < N)
@@ -206,17 +268,17 @@ def _steps(
             y, behind, outcome = y + leaving, behind + late, status_of(spikes, False, limits)
         else:
             burst = no_burst(real)
-            while (top > 0) & (outcome == 0):
+            while (top > 0) & (outcome == DONE):
                 if EVENTS:
                     tl.store(log.codes + spikes, t * N + neuron, spikes < room)
                 spikes += 1
                 burst, stuck = one_more(burst, top, limits)
                 outcome, column = status_of(spikes, stuck, limits), column_of(neuron, net, S)
-                before = _Rows(constant, threshold, pull, drive, z, s, count)
+                before = _Rows(threshold, pull, drive, z, s, count)
                 z, s, top, neuron = _inhibit(before, rows, neuron, column, margins + here * N, net, S, R, MATRIX)
                 y += column
 
-        held = _Rows(constant, threshold, pull, drive, z, s, count)
+        held = _Rows(threshold, pull, drive, z, s, count)
         count = _record(held, rows, t >= start, rasters + here * N, voltages + here * N, N, S, R)
         total += tl.where(t >= start, y, 0)
         if READOUT:
@@ -224,62 +286,80 @@ def _steps(
         t += 1
 
     flush(z, rows.inhibition + lanes, lanes < N, S)
-    flush(count, rows.counts + lanes, lanes < N, S)
+    _to_rates(count, rows.counts, real_of(per_second, real), N, S)
+    outcome = _ending(outcome, finite & (tl.min(arrived_finite.to(tl.int32)) > 0), y, behind > patience)
+    average = (total / tl.maximum(T - start, 1)).to(real)
     tl.store(readout + item * M + k, y, k < M)
-    tl.store(mean + item * M + k, (total / tl.maximum(t - start, 1)).to(real), k < M)
+    tl.store(mean + item * M + k, tl.where(outcome > SATURATED, float("nan"), average), k < M)
     tl.store(fired + item, spikes)
     tl.store(status + item, outcome)
-    tl.store(saturated + item, behind)
 
 
-def steps(problem: StepsProblem, record: Record) -> StepsResult:
-    inp, net, state, dyn, start = problem
-    (T, B, K), (N, M), (decay, span, spread) = inp.x.shape, net.encoder.shape, dyn.step_constants()
-    matrix = net.matrix(dyn.spike_cost)
+def run_steps(
+    problem: StepsProblem, record: Record, net: Derived, room: int = 0
+) -> tuple[StepsResult, Tensor, SpikeLog]:
+    """Without its events, which the log has if there is ``room``."""
+    x, (stored, _, dyn), first, clock = problem
+    (B, N, M), (decay, span, spread), empty = problem.sizes(), dyn.step_constants(), x.new_empty
+    blank = {name: empty(shape) for name, shape in result_shapes(problem, record).items()}
+    result, shift = StepsResult(**blank, events=empty(0, 3, dtype=torch.int64)), -clock.length % max(clock.delay, 1)
+    status, log = empty(B, dtype=torch.int64), SpikeLog(empty(B, room, dtype=torch.int64), empty(B, dtype=torch.int64))
+    if clock.delay:  # the ring ends with its oldest spikes first
+        ring = result.last_pending.zero_() if first.pending is None else first.pending.roll(shift, 1).contiguous()
+        result, matrix, bounces = result._replace(last_pending=ring), empty(0), ring @ net.decoder.T
+    else:
+        matrix, bounces = net.matrix(), empty(0)
+    tiles.launch(
+        _steps,
+        B,
+        x=x,
+        weight=net.weight,
+        matrix=matrix,
+        encoder=net.encoder,
+        decoder=net.decoder,
+        thresholds=net.thresholds,
+        pulls=net.pulls,
+        owns=net.owns,
+        bias=stored.bias,
+        draws=pool(x.device) if dyn.noise else None,
+        first_readout=first.readout,
+        first_inhibition=first.inhibition,
+        noise_key=first.noise_key if dyn.noise else None,
+        drives=x @ stored.forward_weight.T if problem.is_constant() else empty(B, N),
+        spiking=empty(B, N),
+        bounces=bounces,
+        mean=result.mean,
+        rates=result.rates,
+        readouts=result.readout,
+        rasters=result.spikes,
+        voltages=result.voltage,
+        margins=result.margin,
+        readout=result.last_readout,
+        inhibition=result.last_inhibition,
+        pending=result.last_pending,
+        **log._asdict(),
+        status=status,
+        **tiles.scalars(decay=decay, span=span, spread=spread, cost=dyn.spike_cost),
+        **tiles.scalars(rest_factor=problem.rest_factor(), per_second=1 / (clock.counted() * dyn.dt)),
+        T=clock.length,
+        B=B,
+        N=N,
+        M=M,
+        start=clock.start,
+        shift=shift,
+        patience=clock.patience(),
+        budget=int(dyn.max_spikes),
+        check_every=burst_window(N),
+        room=room,
+        K=len(net.weight),
+        DELAY=clock.delay,
+        MATRIX=len(matrix) > 0,
+        **{name.upper(): wanted for name, wanted in record._asdict().items()},
+        **tiles.layout(N, M),
+    )
+    return result, status, log
 
-    def launch(result: StepsResult, log: SpikeLog) -> None:
-        tiles.launch(
-            _steps,
-            B,
-            constants=inp.drive,
-            x=inp.x,
-            weight=inp.weight.T,
-            matrix=matrix,
-            encoder=net.encoder.T,
-            decoder=net.decoder,
-            thresholds=net.threshold,
-            bias=net.bias,
-            pulls=net.encoder @ net.bias,
-            owns=net.self_inhibition(),
-            draws=pool(matrix.device),
-            **tiles.scalars(matrix, decay=decay, span=span, spread=spread, cost=dyn.spike_cost),
-            drives=matrix.new_empty(B, N),
-            spiking=matrix.new_empty(B, N),
-            bounces=state.pending @ net.decoder.T,
-            **result.state._asdict(),
-            mean=result.mean,
-            counts=result.counts,
-            readouts=result.readout,
-            rasters=result.spikes,
-            voltages=result.voltage,
-            margins=result.margin,
-            **log._asdict(),
-            status=result.status,
-            saturated=result.saturated,
-            T=T,
-            B=B,
-            N=N,
-            M=M,
-            start=start,
-            budget=int(dyn.max_spikes),
-            check_every=burst_window(N),
-            room=log.codes.shape[1],
-            K=K,
-            DELAY=state.pending.shape[1],
-            NOISY=dyn.noise > 0,
-            MATRIX=len(matrix) > 0,
-            **{name.upper(): wanted for name, wanted in record._asdict().items()},
-            **tiles.layout(N, M),
-        )
 
-    return run_steps(launch, problem, record)
+def steps(problem: StepsProblem, record: Record) -> tuple[StepsResult, Tensor]:
+    net = derive(problem.layer, features=not problem.is_constant())
+    return with_events(partial(run_steps, problem, record, net), problem, record)

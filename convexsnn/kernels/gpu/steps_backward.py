@@ -1,34 +1,33 @@
 """Backpropagation through ``steps``, fused over time. Each helper undoes one part of a step, from last to first."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
+import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from convexsnn.kernels import fused_backward
+from convexsnn.kernels.fused_backward import MATRICES, OWN, PULL, THRESHOLD, ItemGradients, Seeds
 from convexsnn.kernels.gpu import tiles
-from convexsnn.kernels.gpu.steps import steps
+from convexsnn.kernels.gpu.network import Derived, NetworkGradients, derive, to_stored
+from convexsnn.kernels.gpu.steps import run_steps
 from convexsnn.kernels.gpu.surrogates import COMPETITIVE, Softmax, compete, no_spike, pull_back
 from convexsnn.kernels.gpu.synapses import Synapses, decode
-from convexsnn.kernels.gpu.tiles import Tiling, Value, fetch, flush, keep, neurons_of, weights
+from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, fetch, flush, keep, neurons_of, real_of, root, weights
+from convexsnn.kernels.steps_types import Cotangent, Record, StepsGradients, StepsProblem
 from convexsnn.kernels.surrogate_codes import SurrogateCode
-from convexsnn.kernels.types import (
-    Cotangent,
-    ItemGradients,
-    Record,
-    StepsGradients,
-    StepsProblem,
-    Tape,
-    surrogate_scales,
-)
+from convexsnn.kernels.types import Layer, WeightGradients
+
+_THRESHOLD, _PULL, _OWN, _MATRICES = (tl.constexpr(row) for row in (THRESHOLD, PULL, OWN, MATRICES))
 
 
 class _Given(NamedTuple):
     net: Synapses
     own: Value  # G_i · D_i
-    unit: Value  # see surrogate_scales
-    gain: Value
+    lateness: Value  # 1 / (1 + the steps of delay)
+    per_second: Value  # the rate that one spike adds
     decay: Value
     span: Value
     parameter: Value  # of the surrogate
@@ -39,7 +38,7 @@ class _Item(NamedTuple):
 
     inhibition: Value
     spikes: Value  # of the step in hand
-    counts: Value
+    rates: Value
     drive: Value
     threshold: Value
     pull: Value
@@ -93,9 +92,20 @@ def _to_spikes(gy: Value, at: Value, net: Synapses, S: tl.constexpr) -> Value:
 
 
 @triton.jit
+def _unit(given: _Given, at: Value) -> Value:
+    """As in ``surrogate_scales``, as is the next."""
+    reset = tl.abs(tl.load(given.own + at, at < given.net.N, 1) + given.net.cost)
+    return 1 / tl.where(reset > 0, reset, 1)
+
+
+@triton.jit
+def _gain(given: _Given, at: Value) -> Value:
+    return tl.where(at < given.net.N, root(_unit(given, at) * given.lateness), 0)
+
+
+@triton.jit
 def _scaled_margin(given: _Given, step: _Step, at: Value) -> Value:
-    live = at < given.net.N
-    return tl.load(given.unit + at, live, 1) * tl.load(step.margin + at, live, -float("inf"))
+    return _unit(given, at) * tl.load(step.margin + at, at < given.net.N, -float("inf"))
 
 
 @triton.jit
@@ -136,7 +146,8 @@ def _undo_sending(
         at = neurons_of(tile, S)
         live = at < net.N
         gz, s = fetch(gz, item.inhibition + at, live, S), tl.load(step.spikes + at, live, 0)
-        gs = _to_spikes(g_bounce, at, net, S) + net.cost * gz + tl.load(item.counts + at, live & counted, 0)
+        gs = _to_spikes(g_bounce, at, net, S) + net.cost * gz
+        gs += given.per_second * tl.load(item.rates + at, live & counted, 0)
         if R.spikes:
             gs += tl.load(step.g_spikes + at, live, 0)
         _add_outer(item.decoder, g_bounce, s, at, net, S)
@@ -145,7 +156,7 @@ def _undo_sending(
             own = _add(own, gz * s, item.own + at, live, S)
         else:
             _add_outer(item.encoder, bounce, gz, at, net, S)
-        gs = keep(gs * tl.load(given.gain + at, live, 0), item.spikes + at, live, S)
+        gs = keep(gs * _gain(given, at), item.spikes + at, live, S)
         if KIND == COMPETITIVE:
             softmax = compete(_scaled_margin(given, step, at), gs, given.parameter, softmax)
     return gs, own, softmax
@@ -174,7 +185,7 @@ def _undo_firing(
         at = neurons_of(tile, S)
         live, u = at < net.N, _scaled_margin(given, step, at)
         g_margin = pull_back(u, fetch(gs, item.spikes + at, live, S), given.parameter, softmax, KIND)
-        g_margin *= tl.load(given.gain + at, live, 0)
+        g_margin *= _gain(given, at)
         gz, g_drive = fetch(gz, item.inhibition + at, live, S) - g_margin, g_margin
         if R.voltage:
             g_drive += tl.load(step.g_voltage + at, live, 0)
@@ -216,7 +227,7 @@ def _undo_arrival(
     return gz, own
 
 
-@triton.jit
+@tiles.kernel
 def _steps_backward(
     margins: Value,
     rasters: Value,
@@ -224,34 +235,30 @@ def _steps_backward(
     encoder: Value,
     decoder: Value,
     owns: Value,
-    units: Value,
-    gains: Value,
-    decay: Value,
-    span: Value,
-    cost: Value,
-    parameter: Value,
-    share: Value,
     scratch: Value,
     g_mean: Value,
-    g_counts: Value,
+    g_rates: Value,
     g_readout: Value,
     g_spikes: Value,
     g_voltage: Value,
     d_drive: Value,
-    d_threshold: Value,
-    d_pull: Value,
-    d_own: Value,
-    d_encoder: Value,
-    d_decoder: Value,
+    d_neurons: Value,
     d_bias: Value,
     d_readout: Value,
     d_inhibition: Value,
     d_pending: Value,
-    T: Value,
-    B: Value,
+    decay: Number,
+    span: Number,
+    cost: Number,
+    parameter: Number,
+    share: Number,
+    per_second: Number,
+    rest_factor: Number,
+    T: Number,
+    B: Number,
     N: Value,
     M: Value,
-    start: Value,
+    start: Number,
     DELAY: tl.constexpr,
     KIND: tl.constexpr,
     KEEP: tl.constexpr,
@@ -266,23 +273,30 @@ def _steps_backward(
     R: tl.constexpr = Record(READOUT, SPIKES, VOLTAGE, False, KEEP)  # here, margin means to write over the margins
     real: tl.constexpr = margins.dtype.element_ty
     index, lanes, k = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK), tl.arange(0, ROWS)
-    net, row = Synapses(encoder, encoder, decoder, tl.load(cost).to(real), N, M), index * N
+    net, row = Synapses(encoder, encoder, decoder, real_of(cost, real), N, M), index * N
+    lateness, sums_row = 1 / tl.full((), 1 + DELAY, real), d_neurons + row * (2 * M + _MATRICES)
     given = _Given(
-        net, owns, units, gains, tl.load(decay).to(real), tl.load(span).to(real), tl.load(parameter).to(real)
+        net,
+        owns,
+        lateness,
+        real_of(per_second, real),
+        real_of(decay, real),
+        real_of(span, real),
+        real_of(parameter, real),
     )
     item = _Item(
         d_inhibition + row,
         scratch + row,
-        g_counts + row,
+        g_rates + row,
         d_drive + row,
-        d_threshold + row,
-        d_pull + row,
-        d_own + row,
-        d_encoder + row * M,
-        d_decoder + row * M,
+        sums_row + N * _THRESHOLD,
+        sums_row + N * _PULL,
+        sums_row + N * _OWN,
+        sums_row + N * _MATRICES,
+        sums_row + N * (M + _MATRICES),
     )
     gz, gy = tl.load(item.inhibition + lanes, lanes < N, 0), tl.load(d_readout + index * M + k, k < M, 0)
-    from_mean, g_bias = tl.load(share).to(real) * tl.load(g_mean + index * M + k, k < M, 0), tl.zeros_like(gy)
+    from_mean, g_bias = real_of(share, real) * tl.load(g_mean + index * M + k, k < M, 0), tl.zeros_like(gy)
     sums, own = _Sums(tl.zeros_like(gz), tl.zeros_like(gz), tl.zeros_like(gz)), tl.zeros_like(gz)
     t = tl.zeros((), tl.int64) + T - 1
 
@@ -304,53 +318,68 @@ def _steps_backward(
         gy *= given.decay
         t -= 1
 
+    rest, g_pull = real_of(rest_factor, real), sums.pull
+    for tile in range(TILES):  # at rest, the first state comes from b
+        at = neurons_of(tile, S)
+        g_pull = _add(g_pull, rest * fetch(gz, item.inhibition + at, at < N, S), item.pull + at, at < N, S)
     flush(gz, item.inhibition + lanes, lanes < N, S)
     flush(sums.drive, item.drive + lanes, lanes < N, S)
     flush(sums.threshold, item.threshold + lanes, lanes < N, S)
-    flush(sums.pull, item.pull + lanes, lanes < N, S)
+    flush(g_pull, item.pull + lanes, lanes < N, S)
     flush(own, item.own + lanes, lanes < N, S)
     tl.store(d_readout + index * M + k, gy, k < M)
-    tl.store(d_bias + index * M + k, g_bias, k < M)
+    tl.store(d_bias + index * M + k, g_bias + rest * gy, k < M)
 
 
 def _carry_back(
-    surrogate: SurrogateCode, problem: StepsProblem, tape: Tape, grad: Cotangent, result: ItemGradients
-) -> None:
-    inp, net, state, dyn, start = problem
-    (T, B, N), M, delay = tape.margin.shape, len(net.bias), state.pending.shape[1]
-    (units, gains), (decay, span, _) = surrogate_scales(net, dyn, delay), dyn.step_constants()
-    share = 1 / max(T - start, 1)  # of each step in the mean
-    layout = tiles.layout(N, M)
+    net: Derived, surrogate: SurrogateCode, problem: StepsProblem, grad: Seeds, result: ItemGradients
+) -> Tensor:
+    (B, N, M), dyn, clock = problem.sizes(), problem.layer.dyn, problem.clock
+    (decay, span, _), share, layout = dyn.step_constants(), 1 / clock.counted(), tiles.layout(N, M)
+    rerun, _, _ = run_steps(problem, Record(spikes=True, margin=True), net)
     tiles.launch(
         _steps_backward,
         B,
-        margins=tape.margin,
-        rasters=tape.spikes,
-        queue=state.pending,
-        encoder=net.encoder.T,
+        margins=rerun.margin,
+        rasters=rerun.spikes,
+        queue=torch.zeros_like(result.pending) if problem.first.pending is None else problem.first.pending,
+        encoder=net.encoder,
         decoder=net.decoder,
-        owns=net.self_inhibition(),
-        units=units,
-        gains=gains,
-        **tiles.scalars(units, decay=decay, span=span, cost=dyn.spike_cost, parameter=surrogate.parameter, share=share),
-        scratch=units.new_empty(B, N),
-        **{f"g_{name}": value for name, value in grad.named() if not name.startswith("last_")},
+        owns=net.owns,
+        scratch=net.owns.new_empty(B, N),
+        **{f"g_{name}": value for name, value in grad._asdict().items()},
         **{f"d_{name}": value for name, value in result._asdict().items()},
-        T=T,
+        **tiles.scalars(decay=decay, span=span, cost=dyn.spike_cost, parameter=surrogate.parameter),
+        **tiles.scalars(share=share, per_second=share / dyn.dt, rest_factor=problem.rest_factor()),
+        T=clock.length,
         B=B,
         N=N,
         M=M,
-        start=start,
-        DELAY=delay,
+        start=clock.start,
+        DELAY=clock.delay,
         KIND=surrogate.kind,
-        KEEP=inp.x.shape[2] > 0,
+        KEEP=not problem.is_constant(),
         READOUT=len(grad.readout) > 0,
         SPIKES=len(grad.spikes) > 0,
         VOLTAGE=len(grad.voltage) > 0,
         **layout,
         maxnreg=tiles.all_registers(layout["num_warps"]),  # left to itself, ptxas may take half and spill the rest
     )
+    return rerun.margin
 
 
-def steps_backward(problem: StepsProblem, record: Record, surrogate: SurrogateCode, grad: Cotangent) -> StepsGradients:
-    return fused_backward.through_steps(steps, partial(_carry_back, surrogate), problem, grad)
+def _finish(
+    layer: Layer, net: Derived, seeds: Cotangent, rows: Tensor, g_bias: Tensor
+) -> tuple[WeightGradients, Tensor]:
+    totals = [value.sum() for value in seeds if value is not None]
+    incoming = reduce(torch.add, totals) if totals else None
+    g_encoder, g_decoder = rows[MATRICES:].chunk(2)
+    return to_stored(
+        layer, net, NetworkGradients(g_encoder, g_decoder, rows[THRESHOLD], rows[PULL], rows[OWN], g_bias), incoming
+    )
+
+
+def steps_backward(problem: StepsProblem, surrogate: SurrogateCode, grad: Cotangent) -> tuple[StepsGradients, Tensor]:
+    net = derive(problem.layer, features=not problem.is_constant())
+    finish = partial(_finish, problem.layer, net, grad)
+    return fused_backward.through_steps(partial(_carry_back, net, surrogate), finish, problem, grad)

@@ -9,7 +9,7 @@ from convexsnn.kernels.gpu.tiles import Value, weights
 
 
 class Synapses(NamedTuple):
-    matrix: Value  # (GD + μI)ᵀ, if the kernel has MATRIX
+    matrix: Value  # (GD)ᵀ, if the kernel has MATRIX
     encoder: Value  # Gᵀ, (M, N)
     decoder: Value  # D, (M, N)
     cost: Value
@@ -39,8 +39,5 @@ def decode(s: Value, at: Value, net: Synapses, S: tl.constexpr) -> Value:
 @triton.jit
 def row_of(neuron: Value, column: Value, at: Value, net: Synapses, S: tl.constexpr, MATRIX: tl.constexpr) -> Value:
     """What a spike of ``neuron``, with that ``column``, takes from the voltages ``at``."""
-    if MATRIX:
-        row = tl.load(net.matrix + neuron * net.N + at, at < net.N, 0)
-    else:
-        row = encode(column, at, net, S) + tl.where(at == neuron, net.cost, 0)
-    return row
+    row = tl.load(net.matrix + neuron * net.N + at, at < net.N, 0) if MATRIX else encode(column, at, net, S)
+    return row + tl.where(at == neuron, net.cost, 0)

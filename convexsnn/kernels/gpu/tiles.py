@@ -7,6 +7,8 @@ A kernel's own arguments are flat and are given by name. It groups them into nam
 """
 
 import contextlib
+import struct
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
@@ -15,6 +17,8 @@ import triton.language as tl
 from torch import Tensor
 
 Value: TypeAlias = tl.tensor  # a pointer, a scalar or a block inside a kernel
+# A kernel's argument of this type never makes Triton compile another variant. Those from ``scalars`` are of it too.
+Number: TypeAlias = tl.int64
 
 MOST_NEURONS = 2048  # in one tile
 MOST_WEIGHTS = 8192  # in one tile of G or D
@@ -48,7 +52,7 @@ class Tiling(NamedTuple):
 
 
 def launch(kernel: Any, programs: int, **arguments: Any) -> None:
-    """One program an item. Inputs are made contiguous; outputs must already be."""
+    """Inputs are made contiguous; outputs must already be."""
     device = next(value.device for value in arguments.values() if isinstance(value, Tensor))
     arguments = {name: _pointer(value) if isinstance(value, Tensor) else value for name, value in arguments.items()}
     if programs:
@@ -60,10 +64,36 @@ def _pointer(value: Tensor) -> Tensor:
     return value.detach().contiguous() if value.numel() else value.new_empty(1)
 
 
-def scalars(like: Tensor, **values: float) -> dict[str, Tensor]:
-    """A float64 for the kernel to load for each name, from one copy. Triton would round Python floats to float32."""
-    together = torch.tensor(list(values.values()), dtype=torch.float64).to(like.device, non_blocking=True)
-    return dict(zip(values, together.split(1), strict=True))
+def kernel(function: Callable[..., None]) -> Any:
+    """``triton.jit``, for a function that is launched."""
+    numbers = [name for name, kind in function.__annotations__.items() if kind is Number]
+    return triton.jit(function, do_not_specialize=numbers)
+
+
+def scalars(**values: float) -> dict[str, int]:
+    """The bits of each as a float64, for ``real_of``. Triton would round a float, and a tensor would need a copy."""
+    return {name: int.from_bytes(struct.pack("<d", value), "little", signed=True) for name, value in values.items()}
+
+
+@triton.jit
+def real_of(bits: Value, real: tl.constexpr) -> Value:
+    return bits.to(tl.int64).to(tl.float64, bitcast=True).to(real)
+
+
+@triton.jit
+def root(value: Value) -> Value:
+    """``tl.sqrt`` is approximate in float32."""
+    return tl.sqrt_rn(value) if value.dtype == tl.float32 else tl.sqrt(value)
+
+
+@triton.jit
+def is_finite(value: Value) -> Value:
+    return tl.abs(value) < float("inf")
+
+
+@triton.jit
+def all_finite(values: Value) -> Value:
+    return tl.min(is_finite(values).to(tl.int32)) > 0
 
 
 @triton.jit
@@ -101,6 +131,14 @@ def weights(matrix: Value, at: Value, N: Value, M: Value, S: tl.constexpr) -> Va
     """Columns ``at`` of an (M, N) matrix."""
     k = tl.arange(0, S.ROWS)[:, None]
     return tl.load(matrix + k * N + at[None, :], (k < M) & (at[None, :] < N), 0)
+
+
+@triton.jit
+def append_nonzero(listed: Value, count: Value, values: Value, at: Value) -> Value:
+    """Append those of the neurons ``at`` whose value is not zero to a list, and return its new length."""
+    some = (values != 0).to(tl.int32)
+    tl.store(listed + count + tl.cumsum(some, 0) - 1, at, values != 0)
+    return count + tl.sum(some, 0)
 
 
 @triton.jit

@@ -1,99 +1,114 @@
 """``reference.trial``, one program an item."""
 
-from typing import NamedTuple
-
-import triton
+import torch
 import triton.language as tl
 from torch import Tensor
 
+from convexsnn.kernels import types
 from convexsnn.kernels.gpu import tiles
-from convexsnn.kernels.gpu.bursts import Limits, no_burst, one_more, status_of
-from convexsnn.kernels.gpu.synapses import Synapses, column_of, row_of
-from convexsnn.kernels.gpu.tiles import Tiling, Value, fetch, highest, keep, neurons_of
-from convexsnn.kernels.types import Dynamics, Network, TrialResult, TrialStart, Window, burst_window
+from convexsnn.kernels.gpu.bursts import Limits
+from convexsnn.kernels.gpu.network import derive
+from convexsnn.kernels.gpu.spiking import Item, Progress, run_item
+from convexsnn.kernels.gpu.status import DONE, NOT_FINITE, OVERFLOW
+from convexsnn.kernels.gpu.synapses import Synapses
+from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, all_finite, flush, keep, neurons_of, real_of
+from convexsnn.kernels.types import Averages, Dynamics, Layer, TrialResult, TrialStart, Window, burst_window
+
+_NEVER = tl.constexpr(types.NEVER)
+_LAUNCH_SPIKES = 2**16  # of a solver's item. Between launches, Python sees Ctrl-C.
+_LAUNCH_WINDOWS = 4  # and at least so many burst windows, since each launch must find out anew that an item is stuck
 
 
-class _Spike(NamedTuple):
-    """A spike, with the leak since the one before."""
-
-    neuron: Value
-    column: Value  # of the decoder
-    decay: Value
-    span: Value
-
-
-class _Next(NamedTuple):
-    neuron: Value
-    top: Value  # the largest margin
-    wait: Value  # as if there were no leak; 0 if a neuron is above threshold
-    never: Value  # whether no neuron will get to threshold
-
-
-@triton.jit
-def _span(leak: Value, time: Value, LEAKY: tl.constexpr) -> Value:
-    if LEAKY:
-        time = (1 - tl.exp(-leak * time)) / leak
-    return time
-
-
-@triton.jit
-def _apply_and_search(
-    margin: Value,
-    speed: Value,
-    margins: Value,
-    speeds: Value,
-    last: _Spike,
-    happened: Value,
-    net: Synapses,
-    S: tl.constexpr,
-    MATRIX: tl.constexpr,
-) -> tuple[Value, _Next]:
-    """Apply the last spike, if one has happened, in one pass that also finds the next."""
-    lowest = tl.full((), -float("inf"), margin.dtype)
-    top, above, best, rising = lowest, tl.zeros((), tl.int32), lowest, tl.zeros((), tl.int32)
-    for tile in range(S.TILES):
-        at = neurons_of(tile, S)
-        speed = fetch(speed, speeds + at, at < net.N, S)
-        row = row_of(last.neuron, last.column, at, net, S, MATRIX)
-        margin = last.decay.to(margin.dtype) * fetch(margin, margins + at, at < net.N, S)
-        margin += last.span.to(margin.dtype) * speed
-        margin = keep(margin - tl.where(happened, row, 0), margins + at, at < net.N, S)
-        top, above = highest(margin, at, net.N, top, above)
-        score = tl.where(speed > 1e-30, margin / tl.maximum(speed, 1e-30), lowest)
-        best, rising = highest(score, at, net.N, best, rising)
-    wait = tl.minimum(tl.where(top > 0, 0, -best).to(tl.float64), 1e30)
-    return margin, _Next(tl.where(top > 0, above, rising), top, wait, best == lowest)
-
-
-@triton.jit
-def _read_out(now: Value, pause: Value, leak: Value, window: Window, LEAKY: tl.constexpr) -> Value:
-    """The integral of the leak's decay over the part of a pause that lies in the window."""
-    inside = tl.minimum(pause, window.duration - now)
-    unread = tl.minimum(tl.maximum(window.settle - now, 0), inside)
-    return _span(leak, inside, LEAKY) - _span(leak, unread, LEAKY)
-
-
-@triton.jit
+@tiles.kernel
 def _trial(
     margins: Value,
     speeds: Value,
+    times: Value,
     matrix: Value,
-    encoder: Value,
-    decoder: Value,
-    leak: Value,
-    cost: Value,
-    settle: Value,
-    duration: Value,
-    mean: Value,
     counts: Value,
     status: Value,
     fired: Value,
     log: Value,
+    leak: Number,
+    settle: Number,
+    duration: Number,
+    N: Value,
+    budget: Number,
+    check_every: Number,
+    room: Number,
+    pause_after: Number,
+    LEAKY: tl.constexpr,
+    BLOCK: tl.constexpr,
+    TILES: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> None:
+    """It goes on from the margins, times and results that the last launch left."""
+    S: tl.constexpr = Tiling(BLOCK, TILES, ROWS)
+    index, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
+    row, window = index * N, Window(real_of(settle, tl.float64), real_of(duration, tl.float64))
+    margin, speed = tl.load(margins + row + lanes, lanes < N, 0), tl.load(speeds + row + lanes, lanes < N, 0)
+    limits, rate = Limits(budget, check_every), real_of(leak, tl.float64)
+    item = Item(margins + row, speeds + row, counts + row, speed, log + index * room * 2, room, rate, window, limits)
+    no_readout = Synapses(matrix, matrix, matrix, tl.zeros((), margin.dtype), N, 0)
+    unread = tl.zeros((ROWS,), tl.float64)
+    state = Progress(margin, tl.load(times + index), unread, tl.load(fired + index), tl.load(status + index))
+    state = run_item(state, state.fired + pause_after, item, no_readout, S, LEAKY, True)
+    tl.debug_barrier()  # a slow warp may not yet have read where the last launch ended
+    flush(state.margin, margins + row + lanes, lanes < N, S)
+    tl.store(times + index, state.now)
+    tl.store(status + index, state.status)
+    tl.store(fired + index, state.fired)
+
+
+def trial(start: TrialStart, matrix: Tensor, dyn: Dynamics, window: Window, room: int) -> TrialResult:
+    (batch, N), result = start.margin.shape, TrialResult.empty(start.margin, room)
+    margins, times = start.margin.clone(memory_format=torch.contiguous_format), result.log.new_zeros(batch)
+    speeds, matrix = start.speed.contiguous(), matrix.contiguous()
+    while True:
+        tiles.launch(
+            _trial,
+            batch,
+            margins=margins,
+            speeds=speeds,
+            times=times,
+            matrix=matrix,
+            **result._asdict(),
+            **tiles.scalars(leak=dyn.leak, **window._asdict()),
+            N=N,
+            budget=int(dyn.max_spikes),
+            check_every=burst_window(N),
+            room=room,
+            pause_after=max(_LAUNCH_SPIKES, _LAUNCH_WINDOWS * burst_window(N)),
+            LEAKY=dyn.leak > 0,
+            **tiles.layout(N),
+        )
+        if not ((times < window.duration) & (result.status == 0)).any():
+            return result
+
+
+@tiles.kernel
+def _layer_trial(
+    drives: Value,
+    matrix: Value,
+    encoder: Value,
+    decoder: Value,
+    thresholds: Value,
+    pulls: Value,
+    bias: Value,
+    margins: Value,
+    speeds: Value,
+    mean: Value,
+    rates: Value,
+    status: Value,
+    leak: Number,
+    cost: Number,
+    settle: Number,
+    duration: Number,
+    rest_factor: Number,
     N: Value,
     M: Value,
-    budget: Value,
-    check_every: Value,
-    room: Value,
+    budget: Number,
+    check_every: Number,
     LEAKY: tl.constexpr,
     MATRIX: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -101,61 +116,68 @@ def _trial(
     ROWS: tl.constexpr,
 ) -> None:
     S: tl.constexpr = Tiling(BLOCK, TILES, ROWS)
-    real: tl.constexpr = margins.dtype.element_ty
-    item, lanes, k = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK), tl.arange(0, ROWS)
-    margins, speeds, counts, log = margins + item * N, speeds + item * N, counts + item * N, log + item * room * 2
-    net, limits = Synapses(matrix, encoder, decoder, tl.load(cost).to(real), N, M), Limits(budget, check_every)
-    leak, window = tl.load(leak), Window(tl.load(settle), tl.load(duration))
-    margin, speed = tl.load(margins + lanes, lanes < N, 0), tl.load(speeds + lanes, lanes < N, 0)
-    bounce, area, now = tl.zeros((ROWS,), tl.float64), tl.zeros((ROWS,), tl.float64), tl.zeros((), tl.float64)
-    last = _Spike(tl.zeros((), tl.int32), tl.zeros((ROWS,), real), tl.full((), 1, tl.float64), now)
-    burst, spikes, outcome = no_burst(real), tl.zeros((), tl.int64), tl.zeros((), tl.int64)
+    real: tl.constexpr = drives.dtype.element_ty
+    index, k = tl.program_id(0).to(tl.int64), tl.arange(0, ROWS)
+    drives, margins, speeds, rates = drives + index * N, margins + index * N, speeds + index * N, rates + index * N
+    rest, window = real_of(rest_factor, real), Window(real_of(settle, tl.float64), real_of(duration, tl.float64))
+    margin, speed, finite = tl.zeros((BLOCK,), real), tl.zeros((BLOCK,), real), tl.full((), 1, tl.int1)
+    for tile in range(TILES):
+        at = neurons_of(tile, S)
+        drive, pull = tl.load(drives + at, at < N, 0), tl.load(pulls + at, at < N, 0)
+        threshold = tl.load(thresholds + at, at < N, 0)
+        finite &= all_finite(tl.where(threshold == threshold, drive, threshold))
+        margin = tl.maximum(drive - threshold - (rest * pull if LEAKY else 0), -_NEVER)
+        speed = real_of(leak, real) * margin if LEAKY else tl.where(threshold < float("inf"), pull, 0)
+        margin, speed = keep(margin, margins + at, at < N, S), keep(speed, speeds + at, at < N, S)
+        tl.store(rates + at, 0, at < N)
+    tl.debug_barrier()
 
-    while (now < window.duration) & (outcome == 0):
-        margin, coming = _apply_and_search(margin, speed, margins, speeds, last, spikes > 0, net, S, MATRIX)
-        decay, pause = 1 / (1 + leak * coming.wait), coming.wait
-        if LEAKY:
-            pause = tl.where(coming.never, pause, -tl.log(decay) / leak)
-        area += bounce * _read_out(now, pause, leak, window, LEAKY)
-        now += pause
-        if now < window.duration:
-            tl.store(log + spikes * 2, now, spikes < room)
-            tl.store(log + spikes * 2 + 1, coming.neuron.to(tl.float64), spikes < room)
-            if now >= window.settle:
-                tl.atomic_add(counts + coming.neuron, 1.0, sem="relaxed")
-            spikes += 1
-            burst, stuck = one_more(burst, coming.top, limits)
-            outcome = status_of(spikes, stuck, limits)
-            last = _Spike(coming.neuron, column_of(coming.neuron, net, S), decay, coming.wait * decay)
-            bounce = decay * bounce + last.column
-    tl.store(mean + item * M + k, (area / (window.duration - window.settle)).to(real), k < M)
-    tl.store(status + item, outcome)
-    tl.store(fired + item, spikes)
+    net = Synapses(matrix, encoder, decoder, real_of(cost, real), N, M)
+    item = Item(margins, speeds, rates, speed, None, 0, real_of(leak, tl.float64), window, Limits(budget, check_every))
+    now, area, fired = tl.zeros((), tl.float64), tl.zeros((ROWS,), tl.float64), tl.zeros((), tl.int64)
+    state = Progress(margin, now, area, fired, tl.where(finite, DONE, NOT_FINITE).to(tl.int64))
+    state = run_item(state, budget + 1, item, net, S, LEAKY, MATRIX)
+
+    per_second: Value = 1 / (window.duration - window.settle)
+    y = (state.area * per_second).to(real) + rest * tl.load(bias + k, k < M, 0)
+    outcome = tl.where(all_finite(y) | (state.status != DONE), state.status, OVERFLOW)
+    tl.store(mean + index * M + k, tl.where(outcome == DONE, y, float("nan")), k < M)
+    tl.store(status + index, outcome)
+    tl.debug_barrier()  # the last spike has been counted
+    for tile in range(TILES):
+        at = neurons_of(tile, S)
+        counts = tl.load(rates + at, at < N, 0)
+        tl.debug_barrier()  # as in tiles.keep
+        tl.store(rates + at, counts * per_second.to(real), at < N)
 
 
-def trial(
-    start: TrialStart, net: Network, dyn: Dynamics, window: Window, matrix: Tensor | None = None, room: int = 0
-) -> TrialResult:
-    (batch, N), M = start.margin.shape, len(net.bias)
-    result = TrialResult.empty(start.margin, M, room)
-    matrix = net.matrix(dyn.spike_cost) if matrix is None else matrix
+def layer_trial(drive: Tensor, layer: Layer, window: Window) -> tuple[Averages, Tensor]:
+    (batch, N), M, dyn = drive.shape, len(layer.weights.bias), layer.dyn
+    net, result = derive(layer), Averages(drive.new_empty(batch, M), drive.new_empty(batch, N))
+    matrix, status = net.matrix(), drive.new_empty(batch, dtype=torch.int64)
     tiles.launch(
-        _trial,
+        _layer_trial,
         batch,
-        margins=start.margin.clone(),
-        speeds=start.speed,
+        drives=drive,
         matrix=matrix,
-        encoder=net.encoder.T,
+        encoder=net.encoder,
         decoder=net.decoder,
-        **tiles.scalars(matrix, leak=dyn.leak, cost=dyn.spike_cost, **window._asdict()),
+        thresholds=net.thresholds,
+        pulls=net.pulls,
+        bias=layer.weights.bias,
+        margins=drive.new_empty(batch, N),
+        speeds=drive.new_empty(batch, N),
         **result._asdict(),
+        status=status,
+        **tiles.scalars(
+            leak=dyn.leak, cost=dyn.spike_cost, rest_factor=window.rest_factor(dyn.leak), **window._asdict()
+        ),
         N=N,
         M=M,
         budget=int(dyn.max_spikes),
         check_every=burst_window(N),
-        room=room,
         LEAKY=dyn.leak > 0,
         MATRIX=len(matrix) > 0,
         **tiles.layout(N, M),
     )
-    return result
+    return result, status

@@ -1,12 +1,13 @@
 """This back end's kernels, as ``contract.Backend`` asks for them."""
 
 from convexsnn.kernels.reference.chou import chou
+from convexsnn.kernels.reference.implicit import implicit
 from convexsnn.kernels.reference.lca import lca
 from convexsnn.kernels.reference.lif import lif
 from convexsnn.kernels.reference.lif_backward import lif_backward
 from convexsnn.kernels.reference.sites import sites
 from convexsnn.kernels.reference.steps import steps
 from convexsnn.kernels.reference.steps_backward import steps_backward
-from convexsnn.kernels.reference.trial import trial
+from convexsnn.kernels.reference.trial import layer_trial, trial
 
-__all__ = ["chou", "lca", "lif", "lif_backward", "sites", "steps", "steps_backward", "trial"]
+__all__ = ["chou", "implicit", "layer_trial", "lca", "lif", "lif_backward", "sites", "steps", "steps_backward", "trial"]

@@ -9,23 +9,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from convexsnn import _checks
 from convexsnn.kernels.reference.bursts import Burst
+from convexsnn.kernels.reference.network import named_weights, network_of
 from convexsnn.kernels.reference.noise import normal
 from convexsnn.kernels.reference.surrogates import pull_back
 from convexsnn.kernels.reference.synapses import inhibition, one_spike
+from convexsnn.kernels.status import NOT_FINITE, OVER_BUDGET, OVERFLOW, SATURATED, STUCK
+from convexsnn.kernels.steps_types import Record, StepsProblem, StepsResult, Tape, result_shapes
 from convexsnn.kernels.surrogate_codes import encode
-from convexsnn.kernels.types import (
-    OVER_BUDGET,
-    STUCK,
-    Dynamics,
-    Network,
-    Record,
-    State,
-    StepsProblem,
-    StepsResult,
-    Tape,
-    surrogate_scales,
-)
+from convexsnn.kernels.types import Dynamics, Network, State
 from convexsnn.surrogates import SpikeFunction
 
 _FAR_BELOW = -1e12  # the margin that a surrogate sees for a silenced neuron, since -inf would give NaN
@@ -77,13 +70,13 @@ def _events(spikes: Tensor, step: int) -> Tensor:
 
 
 class _Recorder:
-    def __init__(self, problem: StepsProblem, record: Record) -> None:
+    def __init__(self, problem: StepsProblem, record: Record, first: State) -> None:
         self.problem, self.record = problem, record
-        self.total, self.counts = torch.zeros_like(problem.state.readout), torch.zeros_like(problem.state.inhibition)
+        self.total, self.counts = torch.zeros_like(first.readout), torch.zeros_like(first.inhibition)
         self.kept: dict[str, list[Tensor]] = {name: [] for name in Record._fields}
 
     def note(self, step: int, **values: Tensor) -> None:
-        if step >= self.problem.start:
+        if step >= self.problem.clock.start:
             self.total, self.counts = self.total + values["readout"], self.counts + values["spikes"]
         for name, value in values.items():
             if getattr(self.record, name):
@@ -91,39 +84,63 @@ class _Recorder:
         if self.record.events:
             self.kept["events"].append(_events(values["spikes"], step))
 
-    def result(self, last: State, status: Tensor, saturated: Tensor) -> StepsResult:
+    def result(self, y: Tensor, z: Tensor, pending: Tensor) -> StepsResult:
         def stacked(name: str, like: Tensor) -> Tensor:
             return torch.stack(self.kept[name]) if self.kept[name] else like.new_zeros(0, *like.shape)
 
+        counted = self.problem.clock.counted()
         return StepsResult(
-            mean=self.total / max(len(self.problem.inp.x) - self.problem.start, 1),
-            counts=self.counts,
+            mean=self.total / counted,
+            rates=self.counts / (counted * self.problem.layer.dyn.dt),
             readout=stacked("readout", self.total),
             spikes=stacked("spikes", self.counts),
             voltage=stacked("voltage", self.counts),
+            last_readout=y.clone(),
+            last_inhibition=z.clone(),
+            last_pending=pending.clone(),
             margin=stacked("margin", self.counts),
-            events=torch.cat([status.new_zeros(0, 3), *self.kept["events"]]),
-            state=last,
-            status=status,
-            saturated=saturated,
+            events=torch.cat([torch.zeros(0, 3, dtype=torch.int64, device=y.device), *self.kept["events"]]),
         )
 
 
-def steps(
+def _first_state(problem: StepsProblem, net: Network) -> State:
+    """At rest ``y = -b / λ``, or 0 without a leak, and no spike is under way."""
+    (batch, neurons, _), (y, z, pending, key) = problem.sizes(), problem.first
+    key = torch.zeros(batch, dtype=torch.int64, device=net.bias.device) if key is None else key
+    if y is not None and z is not None and pending is not None:
+        return State(y, z, pending, key)
+    rest = problem.rest_factor() * net.bias
+    pending = rest.new_zeros(batch, problem.clock.delay, neurons)
+    return State(rest.expand(batch, -1), (net.encoder @ rest).expand(batch, -1), pending, key)
+
+
+def surrogate_scales(reset: Tensor, delay_steps: int) -> tuple[Tensor, Tensor]:
+    """``(unit, gain)``, such that the surrogate gives ``ds = gain * J(unit * margin) (gain * dV)``.
+
+    Margins are measured in each neuron's own reset. The two equal gains keep the loop through the
+    recurrent weights symmetric, and a delay lowers them because late feedback would otherwise ring.
+    """
+    size = reset.detach().abs()
+    unit = 1 / torch.where(size > 0, size, 1)
+    return unit, (unit / (1 + delay_steps)).sqrt()
+
+
+def run(
     problem: StepsProblem, record: Record, surrogate: SpikeFunction | None = None, tape: Tape | None = None
-) -> StepsResult:
+) -> tuple[StepsResult, Tensor]:
     """Given a ``surrogate``, autograd can run through the result. Given a ``tape``, no decision depends on the data."""
-    inp, net, (y, z, queue, key), dyn, _ = problem
-    pending, delayed = list(queue.unbind(1)), queue.shape[1] > 0
+    net, dyn, clock = network_of(problem.layer), problem.layer.dyn, problem.clock
+    y, z, queue, key = first = _first_state(problem, net)
+    pending, delayed = list(queue.unbind(1)), clock.delay > 0
     decay, span, spread = dyn.step_constants()
     reset, pull = net.self_inhibition() + dyn.spike_cost, net.encoder @ net.bias
-    unit, gain = surrogate_scales(net, dyn, len(pending))
-    finite_threshold = net.threshold.nan_to_num(posinf=0.0)
+    unit, gain = surrogate_scales(reset, clock.delay)
+    finite_threshold, weight = net.threshold.nan_to_num(posinf=0.0), problem.layer.weights.forward_weight
     left, status, saturated = torch.full_like(key, int(dyn.max_spikes)), torch.zeros_like(key), torch.zeros_like(key)
-    fire, recorder = _fire_each_once if delayed else _fire_until_quiet, _Recorder(problem, record)
+    fire, recorder = _fire_each_once if delayed else _fire_until_quiet, _Recorder(problem, record, first)
+    drives = [problem.x @ weight.T] * clock.length if problem.is_constant() else (x @ weight.T for x in problem.x)
 
-    for t, x in enumerate(inp.x.unbind(0)):
-        drive = inp.drive + x @ inp.weight.T if x.shape[1] else inp.drive
+    for t, drive in enumerate(drives):
         y, z = decay * y - span * net.bias, decay * z - span * pull
         if spread:
             z = z - spread * normal(key + t, z.shape[1]).to(z.dtype)
@@ -150,5 +167,28 @@ def steps(
             pending.append(spikes)
         recorder.note(t, readout=y, spikes=spikes, margin=margin, voltage=drive - z)
 
-    last = State(y.clone(), z.clone(), torch.stack(pending, 1) if pending else queue.clone(), key + len(inp.x))
-    return recorder.result(last, status, saturated)
+    result = recorder.result(y, z, torch.stack(pending, 1) if pending else queue)
+    return result, status.maximum(SATURATED * (saturated > clock.patience()))
+
+
+def named_inputs(problem: StepsProblem) -> dict[str, Tensor]:
+    """What must be finite."""
+    x, weight = problem.x, problem.layer.weights.forward_weight
+    named = {"x (or forward_weight)": x @ weight.T} if problem.is_constant() else {"x": x, "forward_weight": weight}
+    given = {f"state.{name}": value for name, value in problem.first._asdict().items() if value is not None}
+    return {**named, **named_weights(network_of(problem.layer)), **given}
+
+
+def _failed(problem: StepsProblem, record: Record) -> StepsResult:
+    shapes = result_shapes(problem, record)
+    unknown = {name: problem.x.new_full(shape, torch.nan) for name, shape in shapes.items()}
+    return StepsResult(**unknown, events=problem.x.new_zeros(0, 3, dtype=torch.int64))
+
+
+def steps(problem: StepsProblem, record: Record) -> tuple[StepsResult, Tensor]:
+    if not all(map(_checks.all_finite, named_inputs(problem).values())):
+        batch, _, _ = problem.sizes()
+        return _failed(problem, record), torch.full((batch,), NOT_FINITE, device=problem.x.device)
+    result, status = run(problem, record)
+    status = status.maximum(OVERFLOW * ~result.last_readout.isfinite().all(1))
+    return _failed(problem, record) if (status > SATURATED).any() else result, status

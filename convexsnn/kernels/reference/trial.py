@@ -2,14 +2,18 @@
 
 import itertools
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn.kernels.reference.bursts import Burst
+from convexsnn.kernels.reference.network import named_weights, network_of
 from convexsnn.kernels.reference.synapses import inhibition, one_spike
-from convexsnn.kernels.types import OVER_BUDGET, STUCK, Dynamics, Network, TrialResult, TrialStart, Window
+from convexsnn.kernels.status import NOT_FINITE, OVER_BUDGET, OVERFLOW, STUCK
+from convexsnn.kernels.types import NEVER, Averages, Dynamics, Layer, TrialResult, TrialStart, Window
 
 
 def _span(leak: float, time: Tensor) -> Tensor:
@@ -29,32 +33,53 @@ def _next_spike(margin: Tensor, speed: Tensor, leak: float, clock: torch.dtype) 
     return pause, torch.where(above, margin, -waits)
 
 
-def trial(
-    start: TrialStart, net: Network, dyn: Dynamics, window: Window, matrix: Tensor | None = None, room: int = 0
-) -> TrialResult:
+def _run(
+    start: TrialStart, effect: Callable[[Tensor], Tensor], dyn: Dynamics, window: Window, room: int, give_up: bool
+) -> tuple[TrialResult, Tensor]:
+    """Also returns the mean of each neuron's filtered spikes r. ``effect`` is what spikes take from the margins."""
     (margin, speed), (settle, duration) = start, window
-    area, counts, status, fired, log = TrialResult.empty(margin, len(net.bias), room)
+    counts, status, fired, log = TrialResult.empty(margin, room)
     now = margin.new_zeros(len(margin), 1, dtype=_checks.widest_dtype(margin.device))
-    bounce, burst = torch.zeros_like(area), Burst(margin, dyn)
+    filtered, area, burst = torch.zeros_like(margin), torch.zeros_like(margin), Burst(margin, dyn)
     for turn in itertools.count():
         pause, score = _next_spike(margin, speed, dyn.leak, now.dtype)
         fires = (pause < duration - now)[:, 0] & (status == 0)
         pause = torch.where(fires[:, None], pause, duration - now)
         unread = torch.minimum((settle - now).clamp(min=0), pause)
-        area += bounce * (_span(dyn.leak, pause) - _span(dyn.leak, unread))
+        area += filtered * (_span(dyn.leak, pause) - _span(dyn.leak, unread))
         now = torch.where(fires[:, None], now + pause, duration)
 
         fired += fires
         status = status.maximum(OVER_BUDGET * (fired > dyn.max_spikes))
         status = torch.where(fires & burst.stuck(margin.amax(1)), STUCK, status)
-        if not fires.any() or (matrix is None and status.any()):
+        if not fires.any() or (give_up and status.any()):
             break
 
         spike = one_spike(score, fires)
         if turn < room:
             log[:, turn] = torch.stack([now[:, 0], spike.argmax(1)], dim=1) * fires[:, None]
         decay, moved = torch.exp(-dyn.leak * pause).to(margin.dtype), _span(dyn.leak, pause).to(margin.dtype)
-        margin = decay * margin + moved * speed - (inhibition(spike, net, dyn) if matrix is None else spike @ matrix)
-        bounce = decay * bounce + spike @ net.decoder.T
+        margin = decay * margin + moved * speed - effect(spike)
+        filtered = decay * filtered + spike
         counts = counts + spike * (now >= settle)
-    return TrialResult(area / (duration - settle), counts, status, fired, log)
+    return TrialResult(counts, status, fired, log), area / (duration - settle)
+
+
+def trial(start: TrialStart, matrix: Tensor, dyn: Dynamics, window: Window, room: int) -> TrialResult:
+    result, _ = _run(start, lambda spikes: spikes @ matrix, dyn, window, room, give_up=False)
+    return result
+
+
+def layer_trial(drive: Tensor, layer: Layer, window: Window) -> tuple[Averages, Tensor]:
+    net, dyn = network_of(layer), layer.dyn
+    if not all(map(_checks.all_finite, (drive, *named_weights(net).values()))):
+        unknown = Averages(drive.new_full((len(drive), len(net.bias)), math.nan), torch.zeros_like(drive))
+        return unknown, torch.full((len(drive),), NOT_FINITE, device=drive.device)
+    pull = net.encoder @ net.bias
+    margin = (drive - net.threshold + (pull / dyn.leak if dyn.leak else 0)).clamp(min=-NEVER)
+    speed = dyn.leak * margin if dyn.leak else (pull * net.threshold.isfinite()).expand_as(margin)
+    effect = partial(inhibition, net=net, dyn=dyn)
+    result, filtered = _run(TrialStart(margin, speed), effect, dyn, window, room=0, give_up=True)
+    mean = filtered @ net.decoder.T + window.rest_factor(dyn.leak) * net.bias
+    status = result.status.maximum(OVERFLOW * ~mean.isfinite().all(1))
+    return Averages(mean.masked_fill(status.any(), math.nan), result.counts / (window.duration - window.settle)), status

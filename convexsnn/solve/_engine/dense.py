@@ -7,7 +7,7 @@ from torch import Tensor
 
 from convexsnn._arrays import Array, on_host
 from convexsnn.kernels import backends
-from convexsnn.kernels.types import Dynamics, Network, TrialStart, Window
+from convexsnn.kernels.types import Dynamics, TrialStart, Window
 from convexsnn.solve._engine.rates import NEVER, Firing, logged
 
 # In time constants. Rates settle in about one, and a window of one and a half resolves them to under a jump.
@@ -104,11 +104,9 @@ class DenseWiring:
         matrix.diagonal().add_(cost)
         if len(index) < margin.shape[1] or n > _WHOLE // 2:
             margin, spiking = margin[:, index], spiking[:, index]
-        unread = matrix.new_zeros(len(index), 1)
-        net = Network(unread, unread.T, unread[:, 0], unread[0])
         dyn = Dynamics(leak=1.0, spike_cost=0.0, noise=0.0, dt=0.0, max_spikes=budget)
         speed = margin + rate_product(spiking, matrix)
-        run = backends.load(backend, margin.device).trial(TrialStart(margin, speed), net, dyn, _WINDOW, matrix, room)
+        run = backends.load(backend, margin.device).trial(TrialStart(margin, speed), matrix, dyn, _WINDOW, room)
         events = logged(run.log, run.fired)
         events[:, 0], events[:, 2] = events[:, 0] / _WINDOW.duration, index[events[:, 2].long()]
         return Firing(

@@ -1,0 +1,228 @@
+"""``reference.implicit``. Each item's system is solved in float64, on its active neurons alone."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexsnn._arrays import Array
+from convexsnn.kernels.cpu.cholesky import solve_in_place
+from convexsnn.kernels.cpu.network import Stored, neuron_weights, unstretched
+from convexsnn.kernels.cpu.simd import allocating, array, copy_row, dot, inline, kernel
+from convexsnn.kernels.cpu.threads import over_batch
+from convexsnn.kernels.cpu.vectors import lanes_of, list_above, load_part, spread
+from convexsnn.kernels.reference.implicit import GIVE
+from convexsnn.kernels.reference.network import ASIDE, CENTER
+from convexsnn.kernels.status import MISALIGNED, UNSOLVED
+from convexsnn.kernels.types import Averages, AveragesCotangent, ImplicitGradients, Layer
+
+_USUAL_ACTIVE = 8  # neurons of an item, to judge whether threads are worth waking
+
+
+class _Given(NamedTuple):
+    mean: Array
+    rates: Array
+    g_mean: Array  # of length 0 in place of zeros, as is the next
+    g_rates: Array
+    curvature: float
+
+
+class _Network(NamedTuple):
+    """In float64."""
+
+    encoder: Array
+    decoder: Array  # Dᵀ
+    squares: Array  # |G_i|²
+    jumps: Array
+
+
+class _System(NamedTuple):
+    """``λp + Gᵀw = force`` and ``Sw - Gp = offset``, for one item. Of the first four, ``size`` entries are in use."""
+
+    active: Array
+    give: Array  # S
+    offset: Array
+    w: Array
+    p: Array  # it starts as the force
+    matrix: Array  # room for min(N, M) rows and columns
+
+
+class _Sums(NamedTuple):
+    """The network's gradients, in float64."""
+
+    encoder: Array
+    threshold: Array
+    bias: Array
+
+
+@inline
+def _add(into: Array, scale: float, row: Array) -> None:
+    for k in range(len(into)):
+        into[k] += scale * row[k]
+
+
+@inline
+def _derive(stored: Stored, net: _Network) -> bool:
+    """Returns whether the decoder is aligned."""
+    aligned = True
+    for neuron in range(len(net.jumps)):
+        row, column = net.encoder[neuron], net.decoder[neuron]
+        neuron_weights(stored, neuron, row, column)
+        net.squares[neuron], net.jumps[neuron] = dot(row, row), stored.jump
+        if len(stored.decoder):
+            jump, aside = dot(row, column) / net.squares[neuron], 0.0
+            for k in range(len(row)):
+                aside += (column[k] - jump * row[k]) ** 2
+            aligned &= jump > 0 and math.sqrt(aside) <= ASIDE * math.sqrt(dot(column, column))
+            net.jumps[neuron] = jump
+    return aligned
+
+
+@inline
+def _pose(system: _System, given: _Given, net: _Network, softness: float, item: int) -> int:
+    """Returns the number of active neurons."""
+    rates, size = given.rates[item], 0
+    for i in range(0, len(rates), lanes_of(rates)):
+        size = list_above(system.active, size, i, load_part(rates, i), spread(rates, 0))
+    for a in range(size):
+        neuron = system.active[a]
+        system.give[a] = GIVE * net.squares[neuron] / rates[neuron] + softness / net.jumps[neuron]
+        system.offset[a] = given.g_rates[item, neuron] / net.jumps[neuron] if len(given.g_rates) else 0.0
+    for k in range(len(system.p)):
+        system.p[k] = given.g_mean[item, k] if len(given.g_mean) else 0.0
+    return size
+
+
+@inline
+def _solve_for_neurons(system: _System, size: int, encoder: Array, curvature: float) -> bool:
+    """``(λS + GGᵀ) w = λ offset + G force``. Returns whether it worked, as does the next."""
+    active, give, offset, w, p, matrix = system
+    for a in range(size):
+        row = encoder[active[a]]
+        for b in range(a + 1):
+            matrix[a, b] = dot(row, encoder[active[b]])
+        matrix[a, a] += curvature * give[a]
+        w[a] = curvature * offset[a] + dot(row, p)
+    solved = solve_in_place(matrix, w[:size])
+    for a in range(size):
+        _add(p, -w[a], encoder[active[a]])
+    for k in range(len(p)):
+        p[k] *= 1 / curvature
+    return solved
+
+
+@inline
+def _solve_for_outputs(system: _System, size: int, encoder: Array, curvature: float) -> bool:
+    """``(λI + GᵀS⁻¹G) p = force - GᵀS⁻¹ offset``."""
+    active, give, offset, w, p, matrix = system
+    for k in range(len(p)):
+        matrix[k, :k], matrix[k, k] = 0, curvature
+    for a in range(size):
+        row, stiffness = encoder[active[a]], 1 / give[a]
+        for k in range(len(p)):
+            _add(matrix[k, : k + 1], stiffness * row[k], row)
+        _add(p, -stiffness * offset[a], row)
+    solved = solve_in_place(matrix, p)
+    for a in range(size):
+        w[a] = (offset[a] + dot(encoder[active[a]], p)) / give[a]
+    return solved
+
+
+@inline
+def _add_item(sums: _Sums, system: _System, size: int, given: _Given, net: _Network, item: int, g_drive: Array) -> None:
+    g_drive[:] = 0
+    for a in range(size):
+        neuron, w = system.active[a], system.w[a]
+        multiplier = given.rates[item, neuron] * net.jumps[neuron]
+        for k in range(len(system.p)):
+            sums.encoder[neuron, k] += multiplier * system.p[k] - w * given.mean[item, k]
+        g_drive[neuron] = w
+        sums.threshold[neuron] -= w
+    _add(sums.bias, -1.0, system.p)
+
+
+@inline
+def _to_raw_encoder(stored: Stored, net: _Network, sums: _Sums, row: Array, g_raw: Array) -> None:
+    """``reference.network.stored_gradients``. It spoils ``sums.encoder``."""
+    centring = CENTER * stored.centered * (1 if len(stored.decoder) else 2)  # a tied D counts twice in G_i · D_i
+    for neuron in range(len(g_raw)):
+        grad = sums.encoder[neuron]
+        _add(grad, centring * sums.threshold[neuron], net.decoder[neuron])
+        length = unstretched(stored, neuron, row)
+        stretch = max(stored.floor[neuron] / length, 1.0)
+        if stretch > 1:  # a stretched row can only turn
+            _add(grad, -dot(row, grad) / length**2, row)
+        for k in range(len(row)):
+            flipped = stored.inhibitory & (stored.raw[neuron, k] < 0)
+            g_raw[neuron, k] = -stretch * grad[k] if flipped else stretch * grad[k]
+
+
+@inline
+def _run_items(
+    first: int,
+    stop: int,
+    given: _Given,
+    stored: Stored,
+    net: _Network,
+    system: _System,
+    sums: _Sums,
+    result: Any,
+    status: Array,
+) -> None:
+    if not _derive(stored, net):
+        status[first:stop] = MISALIGNED
+    for item in range(first, stop):
+        size = _pose(system, given, net, stored.cost / given.curvature, item)
+        if size <= len(system.p):
+            solved = _solve_for_neurons(system, size, net.encoder, given.curvature)
+        else:
+            solved = _solve_for_outputs(system, size, net.encoder, given.curvature)
+        if not solved and not status[item]:
+            status[item] = UNSOLVED
+        _add_item(sums, system, size, given, net, item, result.drive[item])
+    _to_raw_encoder(stored, net, sums, system.p, result.raw_encoder)
+    copy_row(sums.threshold, result.threshold)
+    copy_row(sums.bias, result.bias)
+
+
+@allocating
+def _blank_system(neurons: int, outputs: int) -> _System:
+    rows, most = np.empty((3, neurons)), min(neurons, outputs)
+    return _System(np.empty(neurons, np.uint32), rows[0], rows[1], rows[2], np.empty(outputs), np.empty((most, most)))
+
+
+@kernel
+def _run(first: int, stop: int, given: _Given, stored: Stored, result: Any, status: Array) -> None:
+    """The weights' gradients in ``result`` are those of these items alone."""
+    N, M = stored.raw.shape
+    net = _Network(np.empty((N, M)), np.empty((N, M)), np.empty(N), np.empty(N))
+    sums = _Sums(np.zeros((N, M)), np.zeros(N), np.zeros(M))
+    _run_items(first, stop, given, stored, net, _blank_system(N, M), sums, result, status)
+
+
+def implicit(
+    trial: Averages, grad: AveragesCotangent, layer: Layer, curvature: float
+) -> tuple[ImplicitGradients, Tensor]:
+    mean, rates, stored = array(trial.mean), array(trial.rates), Stored.of(layer)
+    g_mean = mean[:0] if grad.mean is None else array(grad.mean)
+    g_rates = rates[:0] if grad.rates is None else array(grad.rates)
+    given, (batch, N), M = _Given(mean, rates, g_mean, g_rates, curvature), rates.shape, mean.shape[1]
+    g_drive, status = np.empty_like(rates), np.zeros(batch, np.int64)
+
+    def blank() -> Any:
+        return ImplicitGradients._make([g_drive, *(np.zeros(shape, mean.dtype) for shape in ((N, M), N, M))])
+
+    total = blank()
+    others: dict[int, Any] = {}
+
+    def work(first: int, stop: int) -> None:
+        _run(first, stop, given, stored, others.setdefault(first, blank()) if first else total, status)
+
+    over_batch(work, batch, N + M * _USUAL_ACTIVE**2 * 4, pieces=1, setup=stored.raw.size)
+    for _, part in sorted(others.items()):  # in order, so that rounding does not depend on which thread was first
+        total.raw_encoder[:] += part.raw_encoder
+        total.threshold[:] += part.threshold
+        total.bias[:] += part.bias
+    return ImplicitGradients(*map(torch.from_numpy, total)), torch.from_numpy(status)

@@ -1,0 +1,15 @@
+"""``kernels.status``, as a Triton kernel can read it."""
+
+import triton.language as tl
+
+from convexsnn.kernels import status
+
+DONE = tl.constexpr(status.DONE)
+SATURATED = tl.constexpr(status.SATURATED)
+GRADIENT_OVERFLOW = tl.constexpr(status.GRADIENT_OVERFLOW)
+NOT_FINITE = tl.constexpr(status.NOT_FINITE)
+OVERFLOW = tl.constexpr(status.OVERFLOW)
+MISALIGNED = tl.constexpr(status.MISALIGNED)
+UNSOLVED = tl.constexpr(status.UNSOLVED)
+OVER_BUDGET = tl.constexpr(status.OVER_BUDGET)
+STUCK = tl.constexpr(status.STUCK)

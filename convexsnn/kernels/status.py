@@ -1,0 +1,28 @@
+"""How a kernel ended, which it writes into an integer tensor, mostly with an entry for each item.
+
+Kernels raise nothing, since on a GPU that would take a wait. A failure leaves NaN behind, which later calls then find
+in their input, so the higher a code is, the likelier it is to be the first cause.
+"""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from convexsnn._checks import all_finite
+
+DONE = 0
+SATURATED = 1  # only a warning: with a delay, neurons stayed above threshold
+GRADIENT_OVERFLOW = 2
+NOT_FINITE = 3  # an input, a weight or the state
+OVERFLOW = 4
+MISALIGNED = 5  # the decoder allows no implicit gradient
+UNSOLVED = 6  # the implicit gradient's linear system
+OVER_BUDGET = 7
+STUCK = 8  # see types.burst_window
+
+
+def overflow_status(incoming: Iterable[Tensor | None], outgoing: Iterable[Tensor]) -> Tensor:
+    """With one entry. A gradient that was not finite when it came, as a loss scaler's may be, is not ours to report."""
+    overflowed = not all(map(all_finite, outgoing)) and all(value is None or all_finite(value) for value in incoming)
+    return torch.tensor([GRADIENT_OVERFLOW if overflowed else DONE])
