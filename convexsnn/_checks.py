@@ -2,7 +2,7 @@
 
 import decimal
 import numbers
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -11,6 +11,8 @@ from torch import Tensor
 from convexsnn._options import choice as choice
 from convexsnn._options import count as count
 from convexsnn._options import number as number
+
+_MaybeTensor = TypeVar("_MaybeTensor", bound=Tensor | None)
 
 
 def all_finite(value: Tensor) -> bool:
@@ -86,6 +88,11 @@ def as_tensor(name: str, value: Any, default: torch.dtype = torch.float64) -> Te
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """The widest floating dtype among ``tensors``, and no less than float32."""
     return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+
+
+def cast(value: _MaybeTensor, dtype: torch.dtype) -> _MaybeTensor:
+    """``value.to(dtype)``, which is slow even when it has nothing to do."""
+    return value if value is None or value.dtype == dtype else value.to(dtype)  # type: ignore[return-value]
 
 
 def full_precision(device: torch.device) -> torch.autocast:

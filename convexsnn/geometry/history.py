@@ -15,7 +15,8 @@ from convexsnn import _checks, _weights
 from convexsnn._arrays import Array
 from convexsnn.geometry._cutting import cut
 from convexsnn.geometry._polygons import Tiling, float64, unit_slice
-from convexsnn.layers import LIF, LIFNetwork, decay
+from convexsnn.kernels.reference import decay
+from convexsnn.layers import LIF, LIFNetwork
 
 
 class _Tree:

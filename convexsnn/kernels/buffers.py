@@ -29,12 +29,6 @@ def large_array(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
     return block[-block.ctypes.data % _HUGE_PAGE :][:size].view(dtype).reshape(shape)
 
 
-def large_empty(like: Tensor, *shape: int) -> Tensor:
-    if like.device.type != "cpu":
-        return like.new_empty(shape)
-    return torch.from_numpy(large_array(shape, like.new_empty(0).numpy().dtype))
-
-
 class SpikeLog(NamedTuple):
     codes: Tensor  # step · N + neuron for each spike, while there is room, (batch, room)
     fired: Tensor  # all spikes, (batch,)

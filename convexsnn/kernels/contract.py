@@ -8,7 +8,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from convexsnn.kernels.lif_types import LIFCotangent, LIFResult, Neurons, Reset
+from convexsnn.kernels.lif_types import LIFCotangent, LIFGradients, LIFResult, Neurons, Reset
 from convexsnn.kernels.solver_types import (
     ChouNetwork,
     ChouState,
@@ -60,13 +60,19 @@ class ConvexKernels(Protocol):
 
 
 class LIFKernels(Protocol):
-    def lif(self, neurons: Neurons, reset: Reset) -> LIFResult:
-        """Run a layer of discrete-time neurons over a sequence."""
+    def lif(self, neurons: Neurons, reset: Reset, keep_voltages: bool) -> tuple[LIFResult, Tensor]:
+        """Run a layer of discrete-time neurons over a sequence. Its status does not go by items."""
 
     def lif_backward(
-        self, neurons: Neurons, reset: Reset, surrogate: SurrogateCode, voltages: Tensor, grad: LIFCotangent
-    ) -> Neurons:
-        """The gradient of each of ``neurons``, given the ``voltages`` that ``lif`` found."""
+        self,
+        neurons: Neurons,
+        reset: Reset,
+        surrogate: SurrogateCode,
+        voltages: Tensor,
+        grad: LIFCotangent,
+        wants_x: bool,
+    ) -> tuple[LIFGradients, Tensor]:
+        """Carry ``grad`` back through ``lif``, given the ``voltages`` that it kept."""
 
 
 class SolverKernels(Protocol):

@@ -7,8 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from convexsnn.kernels.buffers import contiguous_copy, large_empty
-from convexsnn.kernels.lif_types import LIFCotangent, LIFItemGradients, Neurons
 from convexsnn.kernels.steps_types import Cotangent, First, Record, StepsGradients, StepsProblem
 from convexsnn.kernels.types import WeightGradients
 
@@ -133,30 +131,3 @@ def through_steps(
         value.new_empty(0) if at_rest else value.clone() for value in (whole.readout, whole.inhibition, whole.pending)
     )
     return StepsGradients(whole.x, whole.forward_weight, *stored, *state), status
-
-
-def through_lif(
-    carry_back: Callable[[Tensor, LIFItemGradients], None],
-    outer_sum: Callable[[Tensor, Tensor], Tensor],
-    neurons: Neurons,
-    voltages: Tensor,
-    grad: LIFCotangent,
-) -> Neurons:
-    """``lif_backward``, from a back end's ``gradsᵀ spikes`` and its kernel that fills the spikes and the gradients.
-
-    The spikes are found again from the voltages, since the caller may have changed those that it was given.
-    """
-    spikes = large_empty(voltages, *grad.spikes.shape)
-    items = LIFItemGradients(
-        current=large_empty(spikes, *spikes.shape),
-        decay=spikes.new_zeros(neurons.u.shape),
-        threshold=spikes.new_zeros(neurons.s.shape),
-        u=contiguous_copy(grad.last_voltage),
-        s=spikes.new_zeros(neurons.s.shape),
-    )
-    carry_back(spikes, items)
-    recurrent = torch.zeros_like(neurons.recurrent)
-    if len(neurons.recurrent):
-        later = outer_sum(spikes[:-1].flatten(0, 1), items.current[1:].flatten(0, 1))
-        recurrent = torch.addmm(later, items.current[0].T, neurons.s)
-    return Neurons(items.current, recurrent, items.decay.sum(0), items.threshold.sum(0), items.u, items.s)

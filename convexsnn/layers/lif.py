@@ -11,9 +11,12 @@ from convexsnn import _checks, _weights
 from convexsnn._export import exportable
 from convexsnn.kernels import backends
 from convexsnn.kernels.lif_types import Neurons, Reset
-from convexsnn.layers.decay import parts as decay_parts
+from convexsnn.kernels.reference.decay import parts as decay_parts
 from convexsnn.ops.lif import lif
 from convexsnn.surrogates import ArcTan, SpikeFunction
+
+# With delays, each step's inputs are laid side by side for one product, unless that would take more entries than this.
+_MOST_UNFOLDED = 2**24
 
 
 @exportable
@@ -27,6 +30,14 @@ class LIFState(NamedTuple):
     def detach(self) -> "LIFState":
         """The same state without its autograd graph, for truncated backpropagation."""
         return LIFState(*(value.detach() for value in self))
+
+
+class _Input(NamedTuple):
+    """As ``Neurons`` begins."""
+
+    x: Tensor
+    weight: Tensor | None
+    bias: Tensor | None
 
 
 def _per_neuron(name: str, value: Any, neurons: int) -> Tensor:
@@ -181,22 +192,9 @@ class LIF(nn.Module):
             raise ValueError(f"x must have shape (time, batch, {self.in_features}), got {tuple(x.shape)}")
         dtype = _checks.working_dtype(x, self.input_weight)
         result = torch.promote_types(x.dtype, self.input_weight.dtype)
-        steps, batch, N = x.shape[0], x.shape[1:-1], self.num_neurons
         with _checks.full_precision(x.device):
-            x = x.to(dtype)
-            u, s, earlier = self._start(x, state)
-            current, inputs = self._current(x, earlier)
-            spikes = current.reshape(steps, math.prod(batch), N)
-            if steps:
-                recurrent = x.new_empty(0, N) if self.recurrent_weight is None else self.recurrent_weight.to(dtype)
-                decay = decay_parts(self.raw_decay, self.phase, dtype)
-                neurons = Neurons(spikes, recurrent, decay, self.threshold.to(dtype), u, s)
-                reset = Reset(hard=self.reset == "hard", detached=bool(self.detach_reset))
-                spikes, u = lif(neurons, reset, self.surrogate, self.backend)
-                s = spikes[-1].clone()
-            voltage = u[:, 0] if self.phase is None else torch.complex(u[:, 0], u[:, 1])
-        last = LIFState(voltage.reshape(*batch, N), s.reshape(*batch, N), inputs)
-        return spikes.reshape(steps, *batch, N).to(result), last
+            spikes, last = self._run(_checks.cast(x, dtype), state)
+        return _checks.cast(spikes, result), last
 
     def extra_repr(self) -> str:
         return ", ".join(
@@ -208,31 +206,63 @@ class LIF(nn.Module):
         _checks.choice("backend", self.backend, backends.NAMES)
         backends.check_surrogate(self.backend, self.surrogate)
 
-    def _current(self, x: Tensor, earlier: Tensor) -> tuple[Tensor, Tensor]:
-        """The input current of each step, and the inputs that the next call needs."""
-        current = nn.functional.linear(
-            x, self.input_weight.to(x.dtype), None if self.bias is None else self.bias.to(x.dtype)
-        )
-        if self.delay_weight is None:
-            return current, earlier
-        steps, x = x.shape[0], torch.cat([earlier, x])
-        for delay in range(1, self.delays + 1):
-            current = current + x[self.delays - delay :][:steps] @ self.delay_weight[delay - 1].to(x.dtype).T
-        return current, x[steps:].clone()
+    def _run(self, x: Tensor, state: LIFState | None) -> tuple[Tensor, LIFState]:
+        (steps, *batch, K), N, dtype = x.shape, self.num_neurons, x.dtype
+        first = self._at_rest(x) if state is None and not steps else self._checked(state, x)
+        if first is not None and not steps:
+            return x @ self.input_weight.to(dtype).T, first
 
-    def _start(self, x: Tensor, state: LIFState | None) -> tuple[Tensor, Tensor, Tensor]:
-        """u ``(items, parts, N)``, s ``(items, N)`` and the earlier inputs."""
-        batch, N, parts = x.shape[1:-1], self.num_neurons, 1 if self.phase is None else 2
+        def shaped(value: Tensor, *axes: int) -> Tensor:
+            return value if len(batch) == 1 else value.reshape(axes)
+
+        earlier = x.new_zeros(self.delays, *batch, K) if first is None else first.inputs
+        items, (given, weight, bias), inputs = math.prod(batch), *self._input(x, earlier)
+        re = im = s = None
+        if first is not None:
+            voltage, s = shaped(first.voltage, items, N), shaped(first.spikes, items, N)
+            re, im = (voltage.real, voltage.imag) if voltage.is_complex() else (voltage, None)
+        stored = (self.recurrent_weight, self.raw_decay, self.phase, self.threshold)
+        given = shaped(given, steps, items, given.shape[-1])
+        neurons = Neurons._make([given, *(_checks.cast(value, dtype) for value in (weight, bias, *stored)), re, im, s])
+        reset = Reset(hard=self.reset == "hard", detached=bool(self.detach_reset))
+        out = lif(neurons, reset, self.surrogate, self.backend)
+        voltage = out.last_re if neurons.phase is None else torch.complex(out.last_re, out.last_im)
+        last = LIFState(shaped(voltage, *batch, N), shaped(out.last_s, *batch, N), inputs)
+        return shaped(out.spikes, steps, *batch, N), last
+
+    def _input(self, x: Tensor, earlier: Tensor) -> tuple[_Input, Tensor]:
+        """With the delays taken care of. Also returns the inputs that the next call needs."""
+        if self.delay_weight is None:
+            return _Input(x, self.input_weight, self.bias), earlier
+        steps, line = x.shape[0], torch.cat([earlier, x])
+        # By age, oldest first, as the line has them.
+        weights = torch.cat([self.delay_weight.flip(0), self.input_weight[None]]).to(x.dtype)
+        if x.numel() * len(weights) <= _MOST_UNFOLDED:
+            windows = line.unfold(0, len(weights), 1).transpose(-1, -2).flatten(-2)
+            return _Input(windows, weights.transpose(0, 1).flatten(1), self.bias), line[steps:].clone()
+        current = nn.functional.linear(x, weights[-1], _checks.cast(self.bias, x.dtype))
+        for first in range(self.delays):
+            current = current + line[first : first + steps] @ weights[first].T
+        return _Input(current, None, None), line[steps:].clone()
+
+    def _at_rest(self, x: Tensor) -> LIFState:
+        spikes = x.new_zeros(*x.shape[1:-1], self.num_neurons)
+        voltage = spikes.clone() if self.phase is None else torch.complex(spikes, spikes)
+        return LIFState(voltage, spikes, x.new_zeros(self.delays, *x.shape[1:]))
+
+    def _checked(self, state: LIFState | None, x: Tensor) -> LIFState | None:
+        """The state in the dtype and on the device of x."""
         if state is None:
-            items = math.prod(batch)
-            return x.new_zeros(items, parts, N), x.new_zeros(items, N), x.new_zeros(self.delays, *x.shape[1:])
+            return None
         if not isinstance(state, LIFState):
             raise ValueError(f"state must be the state of an earlier call, got {type(state).__name__}")
-        _checks.shape("state.voltage", state.voltage, *batch, N)
-        _checks.shape("state.spikes", state.spikes, *batch, N)
-        _checks.shape("state.inputs", state.inputs, self.delays, *x.shape[1:])
-        if state.voltage.is_complex() != (parts == 2):
+        _, *batch, K = x.shape
+        _checks.shape("state.voltage", state.voltage, *batch, self.num_neurons)
+        _checks.shape("state.spikes", state.spikes, *batch, self.num_neurons)
+        _checks.shape("state.inputs", state.inputs, self.delays, *batch, K)
+        turns = self.phase is not None
+        if state.voltage.is_complex() != turns:
             raise ValueError("state.voltage must be complex if the decay is, and real otherwise")
-        u = state.voltage.reshape(-1, N)
-        u = u[:, None] if parts == 1 else torch.stack([u.real, u.imag], dim=1)
-        return u.to(x), state.spikes.reshape(-1, N).to(x), state.inputs.to(x)
+        complex_dtype = torch.complex128 if x.dtype == torch.float64 else torch.complex64
+        voltage = state.voltage.to(x.device, complex_dtype) if turns else state.voltage.to(x)
+        return LIFState(voltage, state.spikes.to(x), state.inputs.to(x))

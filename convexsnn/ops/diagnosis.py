@@ -1,12 +1,8 @@
 """From a kernel's status to an error with a cause. All this runs only after something has gone wrong."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn._arrays import on_host
@@ -19,7 +15,13 @@ from convexsnn.kernels.steps_types import StepsProblem
 from convexsnn.kernels.types import Network
 from convexsnn.ops import exact
 
-_LIF_NAMES = ("x (or input_weight)", "recurrent_weight", "decay", "threshold", "state.voltage", "state.spikes")
+_LIF_NAMES = {
+    "raw_decay": "decay",
+    "phase": "decay's phase",
+    "re": "state.voltage",
+    "im": "state.voltage's imaginary part",
+    "s": "state.spikes",
+}
 _STEPS_TRIED = 32  # spread over a run, in the search for an input that is infeasible
 _FEWER_SPIKES = "The count grows as |readout| / jump: scale the input down, or raise jump or max_spikes."
 _ERRORS: dict[int, tuple[type[Exception], str]] = {
@@ -103,19 +105,10 @@ def explain_convex(problem: StepsProblem, code: int, item: int) -> None:
             _explain_spikes(code == status.STUCK, item, net, dyn.spike_cost, dyn.max_spikes)
 
 
-def check_lif(neurons: Neurons, last: Tensor) -> None:
-    """A voltage that is not finite stays so, even through a reset, so the last one speaks for the whole run."""
-    telling = (last, neurons.recurrent, neurons.decay, neurons.threshold)
-    if not _checks.all_finite(torch.stack([value.detach().sum() for value in telling])):
-        _checks.finite(**dict(zip(_LIF_NAMES, neurons, strict=True)))
-        if not _checks.all_finite(last):
-            raise RunawayError(f"The voltage overflowed {last.dtype}: rescale the input and the weights.")
-
-
-def check_gradient(incoming: Sequence[Tensor], outgoing: Sequence[Tensor]) -> None:
-    total: Any = sum(value.sum() for value in outgoing)
-    if not total.isfinite() and all(map(_checks.all_finite, incoming)):
-        raise RunawayError(
-            "The surrogate gradient overflowed. Shorten the run or lower the surrogate's slope; "
-            "in a ConvexSNN, surrogates.Competitive() stays stable."
-        )
+def explain_lif(neurons: Neurons, code: int, item: int) -> None:
+    if neurons.input_weight is None:
+        _checks.finite(**{"x (or input_weight, or delay_weight)": neurons.x})
+    _checks.finite(
+        **{_LIF_NAMES.get(name, name): value for name, value in neurons._asdict().items() if value is not None}
+    )
+    raise RunawayError(f"The voltage overflowed {neurons.x.dtype}: rescale the input and the weights.")

@@ -1,5 +1,6 @@
-"""A LIF layer's recurrence as a torch op."""
+"""A LIF layer as a torch op. It takes the input and the weights as the layer stores them."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -7,10 +8,19 @@ from torch import Tensor
 
 from convexsnn import surrogates
 from convexsnn.kernels import backends
-from convexsnn.kernels.lif_types import LIFCotangent, Neurons, Reset
+from convexsnn.kernels.lif_types import (
+    CONSTANTS,
+    LIFCotangent,
+    LIFGradients,
+    LIFResult,
+    Neurons,
+    Reset,
+    gradient_shapes,
+    result_shapes,
+)
 from convexsnn.kernels.reference import lif as reference
 from convexsnn.kernels.surrogate_codes import SurrogateCode
-from convexsnn.ops import diagnosis, schemas, transforms
+from convexsnn.ops import deferred, diagnosis, schemas, transforms
 
 _ONLY_FIRST_GRADIENTS = (
     "The fused LIF kernels give first derivatives in reverse mode, as backward, torch.func.grad and jacrev take them. "
@@ -19,97 +29,101 @@ _ONLY_FIRST_GRADIENTS = (
 
 
 class _Routing(NamedTuple):
+    keep_voltages: bool
     backend: str
 
 
-class _Outputs(NamedTuple):
-    spikes: Tensor
-    last_voltage: Tensor
-    voltages: Tensor  # for the backward pass
-
-
-class _Voltages(NamedTuple):
+class _Tape(NamedTuple):
     voltages: Tensor
+    wants_x: bool
+
+
+class _Value(NamedTuple):
+    value: Tensor
 
 
 _GROUPS = (Neurons, Reset, SurrogateCode, _Routing)
 _INPUTS = [("", group) for group in _GROUPS]
 
 
-@torch.library.custom_op("convexsnn::lif", mutates_args=(), schema=schemas.schema(_INPUTS, _Outputs))
+@torch.library.custom_op("convexsnn::lif", mutates_args=(), schema=schemas.schema(_INPUTS, LIFResult))
 def _forward_op(*flat: Any) -> tuple[Tensor, ...]:
     neurons, reset, _, routing = schemas.grouped(flat, *_GROUPS)
-    spikes, voltages = backends.load(routing.backend, neurons.u.device).lif(neurons, reset)
-    diagnosis.check_lif(neurons, voltages[-1])
-    return spikes.contiguous(), voltages[-1].clone(memory_format=torch.contiguous_format), voltages.contiguous()
+    result, status = backends.load(routing.backend, neurons.x.device).lif(neurons, reset, routing.keep_voltages)
+    deferred.report(status, partial(diagnosis.explain_lif, neurons))
+    return tuple(result)
 
 
 @_forward_op.register_fake
 def _(*flat: Any) -> tuple[Tensor, ...]:
-    (neurons,) = schemas.grouped(flat, Neurons)
-    current, u = neurons.current, neurons.u
-    return current.new_empty(current.shape), u.new_empty(u.shape), u.new_empty(current.shape[0], *u.shape)
+    neurons, _, _, routing = schemas.grouped(flat, *_GROUPS)
+    return tuple(map(neurons.x.new_empty, result_shapes(neurons, routing.keep_voltages)))
 
 
-_BACKWARD_SCHEMA = schemas.schema([("grad_", LIFCotangent), ("", _Voltages), *_INPUTS], Neurons)
+_BACKWARD_SCHEMA = schemas.schema([("grad_", LIFCotangent), ("", _Tape), *_INPUTS], LIFGradients)
 
 
 @torch.library.custom_op("convexsnn::lif_backward", mutates_args=(), schema=_BACKWARD_SCHEMA)
 def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
-    grad, (voltages,), neurons, reset, surrogate, routing = schemas.grouped(flat, LIFCotangent, _Voltages, *_GROUPS)
-    found = backends.load(routing.backend, voltages.device).lif_backward(neurons, reset, surrogate, voltages, grad)
-    # The current's gradient is large, and whatever overflows in it reaches the others.
-    diagnosis.check_gradient(grad, (found.recurrent, found.decay, found.threshold, found.u, found.s))
-    return tuple(value.contiguous() for value in found)
+    grad, tape, neurons, reset, surrogate, routing = schemas.grouped(flat, LIFCotangent, _Tape, *_GROUPS)
+    kernels, voltages = backends.load(routing.backend, neurons.x.device), tape.voltages
+    if not routing.keep_voltages:  # the call was traced without gradients, and has been run with them
+        rerun, _ = kernels.lif(neurons, reset, True)
+        voltages = rerun.voltages
+    found, status = kernels.lif_backward(neurons, reset, surrogate, voltages, grad, tape.wants_x)
+    deferred.report(status)
+    return tuple(found)
 
 
 @_backward_op.register_fake
 def _(*flat: Any) -> tuple[Tensor, ...]:
-    _, _, neurons = schemas.grouped(flat, LIFCotangent, _Voltages, Neurons)
-    return tuple(value.new_empty(value.shape) for value in neurons)
+    _, tape, neurons = schemas.grouped(flat, LIFCotangent, _Tape, Neurons)
+    return tuple(map(neurons.x.new_empty, gradient_shapes(neurons, tape.wants_x).values()))
 
 
 _pull_back = transforms.differentiable(_backward_op, _ONLY_FIRST_GRADIENTS)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    (neurons, reset, surrogate, routing), voltages = schemas.grouped(inputs, *_GROUPS), _Outputs(*output).voltages
-    ctx.save_for_backward(voltages, *neurons)
+    voltages, tensors = LIFResult(*output).voltages, len(Neurons._fields)
+    ctx.save_for_backward(voltages, *inputs[:tensors])
     ctx.mark_non_differentiable(voltages)
     ctx.set_materialize_grads(False)
-    ctx.settings = (*reset, *surrogate, *routing)
+    ctx.settings = inputs[tensors:]
 
 
-def _backward(ctx: Any, g_spikes: Tensor | None, g_last: Tensor | None, _: Any) -> tuple[Tensor | None, ...]:
-    (voltages,), neurons = schemas.grouped(ctx.saved_tensors, _Voltages, Neurons)
-    g_spikes = torch.zeros_like(neurons.current) if g_spikes is None else g_spikes
-    g_last = torch.zeros_like(neurons.u) if g_last is None else g_last
-    return *_pull_back(g_spikes, g_last, voltages, *neurons, *ctx.settings), *[None] * len(ctx.settings)
+def _backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+    (grad,), (voltages, *neurons) = schemas.grouped(grads, LIFCotangent), ctx.saved_tensors
+    needed = dict(zip(Neurons._fields, ctx.needs_input_grad, strict=False))
+    found = LIFGradients(*_pull_back(*grad, voltages, needed["x"], *neurons, *ctx.settings))
+
+    def gradient(name: str) -> Tensor:
+        return found.constants[CONSTANTS.index(name)] if name in CONSTANTS else getattr(found, name)
+
+    return *(gradient(name) if wanted else None for name, wanted in needed.items()), *[None] * len(ctx.settings)
 
 
-_ITEMS = transforms.Items(Neurons._fields, inputs={"current": 1, "u": 0, "s": 0}, outputs=(1, 0, 1))
+_ITEMS = transforms.Items(Neurons._fields, inputs={"x": 1, "re": 0, "im": 0, "s": 0}, outputs=(1, 0, 0, 0, 1))
 _forward = transforms.differentiable(_forward_op, _ONLY_FIRST_GRADIENTS, _save, _backward, _ITEMS)
+_CHECK_SCHEMA = schemas.schema([("last_", _Value), ("", Neurons)], _Value)
 
 
-@torch.library.custom_op("convexsnn::lif_check", mutates_args=())
-def _checked_zero(
-    current: Tensor, recurrent: Tensor, decay: Tensor, threshold: Tensor, u: Tensor, s: Tensor, last: Tensor
-) -> Tensor:
+@torch.library.custom_op("convexsnn::lif_check", mutates_args=(), schema=_CHECK_SCHEMA)
+def _checked_zero(last_re: Tensor, *flat: Any) -> Tensor:
     """An op, since ``vmap`` allows no check of values outside one. Adding its zero keeps it in a compiled graph."""
-    diagnosis.check_lif(Neurons(current, recurrent, decay, threshold, u, s), last)
-    return last.new_zeros(())
+    neurons = Neurons(*flat)
+    deferred.report(reference.status_of(neurons, last_re), partial(diagnosis.explain_lif, neurons))
+    return last_re.new_zeros(())
 
 
-_checked_zero.register_fake(lambda current, *_: current.new_empty(()))
+_checked_zero.register_fake(lambda last_re, *_: last_re.new_empty(()))
 transforms.register_vmap(_checked_zero)
 
 
-def lif(neurons: Neurons, reset: Reset, surrogate: surrogates.SpikeFunction, backend: str) -> tuple[Tensor, Tensor]:
-    """The spikes and the last voltage."""
+def lif(neurons: Neurons, reset: Reset, surrogate: surrogates.SpikeFunction, backend: str) -> LIFResult:
     code = backends.fused_surrogate(backend, surrogate)
     if code is not None:
-        outputs = _Outputs(*_forward(*neurons, *reset, *code, backend))
-        return outputs.spikes, outputs.last_voltage
-    spikes, voltages = reference.lif(neurons, reset, surrogate)
-    zero = _checked_zero(*(value.detach() for value in (*neurons, voltages[-1])))
-    return spikes + zero, voltages[-1] + zero
+        return LIFResult(*_forward(*neurons, *reset, *code, torch.is_grad_enabled(), backend))
+    result = reference.run(neurons, reset, surrogate)
+    zero = _checked_zero(*transforms.detached([result.last_re, *neurons]))
+    return result._replace(spikes=result.spikes + zero, last_re=result.last_re + zero)

@@ -1,7 +1,7 @@
 """``reference.implicit``. Each item's system is solved in float64, on its active neurons alone."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.cholesky import solve_in_place
 from convexsnn.kernels.cpu.network import Stored, neuron_weights, unstretched
 from convexsnn.kernels.cpu.simd import allocating, array, copy_row, dot, inline, kernel
-from convexsnn.kernels.cpu.threads import over_batch
+from convexsnn.kernels.cpu.threads import summed_over_batch
 from convexsnn.kernels.cpu.vectors import lanes_of, list_above, load_part, spread
 from convexsnn.kernels.reference.implicit import GIVE
 from convexsnn.kernels.reference.network import ASIDE, CENTER
@@ -50,7 +50,7 @@ class _System(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """The network's gradients, in float64."""
+    """Gradients over some items: those of the network in float64, and in the end those of the stored weights."""
 
     encoder: Array
     threshold: Array
@@ -168,7 +168,8 @@ def _run_items(
     net: _Network,
     system: _System,
     sums: _Sums,
-    result: Any,
+    g_drive: Array,
+    result: _Sums,
     status: Array,
 ) -> None:
     if not _derive(stored, net):
@@ -181,8 +182,8 @@ def _run_items(
             solved = _solve_for_outputs(system, size, net.encoder, given.curvature)
         if not solved and not status[item]:
             status[item] = UNSOLVED
-        _add_item(sums, system, size, given, net, item, result.drive[item])
-    _to_raw_encoder(stored, net, sums, system.p, result.raw_encoder)
+        _add_item(sums, system, size, given, net, item, g_drive[item])
+    _to_raw_encoder(stored, net, sums, system.p, result.encoder)
     copy_row(sums.threshold, result.threshold)
     copy_row(sums.bias, result.bias)
 
@@ -194,12 +195,11 @@ def _blank_system(neurons: int, outputs: int) -> _System:
 
 
 @kernel
-def _run(first: int, stop: int, given: _Given, stored: Stored, result: Any, status: Array) -> None:
-    """The weights' gradients in ``result`` are those of these items alone."""
+def _run(first: int, stop: int, given: _Given, stored: Stored, g_drive: Array, result: _Sums, status: Array) -> None:
     N, M = stored.raw.shape
     net = _Network(np.empty((N, M)), np.empty((N, M)), np.empty(N), np.empty(N))
     sums = _Sums(np.zeros((N, M)), np.zeros(N), np.zeros(M))
-    _run_items(first, stop, given, stored, net, _blank_system(N, M), sums, result, status)
+    _run_items(first, stop, given, stored, net, _blank_system(N, M), sums, g_drive, result, status)
 
 
 def implicit(
@@ -211,18 +211,11 @@ def implicit(
     given, (batch, N), M = _Given(mean, rates, g_mean, g_rates, curvature), rates.shape, mean.shape[1]
     g_drive, status = np.empty_like(rates), np.zeros(batch, np.int64)
 
-    def blank() -> Any:
-        return ImplicitGradients._make([g_drive, *(np.zeros(shape, mean.dtype) for shape in ((N, M), N, M))])
+    def zeros() -> _Sums:
+        return _Sums(np.zeros((N, M), mean.dtype), np.zeros(N, mean.dtype), np.zeros(M, mean.dtype))
 
-    total = blank()
-    others: dict[int, Any] = {}
+    def work(first: int, stop: int, result: _Sums) -> None:
+        _run(first, stop, given, stored, g_drive, result, status)
 
-    def work(first: int, stop: int) -> None:
-        _run(first, stop, given, stored, others.setdefault(first, blank()) if first else total, status)
-
-    over_batch(work, batch, N + M * _USUAL_ACTIVE**2 * 4, pieces=1, setup=stored.raw.size)
-    for _, part in sorted(others.items()):  # in order, so that rounding does not depend on which thread was first
-        total.raw_encoder[:] += part.raw_encoder
-        total.threshold[:] += part.threshold
-        total.bias[:] += part.bias
-    return ImplicitGradients(*map(torch.from_numpy, total)), torch.from_numpy(status)
+    total = summed_over_batch(work, zeros, batch, N + 4 * M * _USUAL_ACTIVE**2, setup=stored.raw.size)
+    return ImplicitGradients(*map(torch.from_numpy, (g_drive, *total))), torch.from_numpy(status)

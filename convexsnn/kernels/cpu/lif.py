@@ -1,68 +1,184 @@
-"""``reference.lif``, fused over time."""
+"""``reference.lif``, fused over time and with the input's product. A few items go through all steps together."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.buffers import large_empty
-from convexsnn.kernels.cpu.simd import arrays, inline, leaf, like
-from convexsnn.kernels.cpu.spike_sums import add_rows, list_fired
+from convexsnn.kernels.buffers import large_array
+from convexsnn.kernels.cpu.lif_layer import MOST_FEATURES, Constants, Stored, constants_of, group_size, matrix_like
+from convexsnn.kernels.cpu.products import multiply
+from convexsnn.kernels.cpu.simd import LANES, all_finite, allocating, copy_row, inline, kernel, like
+from convexsnn.kernels.cpu.spike_sums import add_rows
 from convexsnn.kernels.cpu.threads import over_batch
-from convexsnn.kernels.lif_types import LIFResult, Neurons, Reset
+from convexsnn.kernels.cpu.vectors import above, lanes_of, list_above, load, load_part, spread, store, store_part
+from convexsnn.kernels.lif_types import LIFResult, Neurons, Reset, result_shapes
+from convexsnn.kernels.status import DONE, NOT_FINITE
+
+_FEW = 4  # steps of all items together, up to which transposing the weights would cost more than using them
 
 
-@inline
-def _reset_and_leak(voltage: Array, u: Array, s: Array, drive: Array, neurons: Any, hard: bool) -> None:
-    """``voltage`` from the last step's u and s, without the recurrent input."""
-    re, im, decay, threshold = voltage[0], voltage[-1], neurons.decay, neurons.threshold
-    one, wipes, subtracts = like(re[0], 1), like(re[0], hard), like(re[0], not hard)
-    if len(decay) == 1:
-        for i in range(len(re)):
-            re[i] = decay[0, i] * ((one - wipes * s[i]) * u[0, i] - subtracts * threshold[i] * s[i]) + drive[i]
-    else:
-        for i in range(len(re)):
-            kept = one - wipes * s[i]
-            a, b = kept * u[0, i] - subtracts * threshold[i] * s[i], kept * u[1, i]
-            re[i], im[i] = decay[0, i] * a - decay[1, i] * b + drive[i], decay[0, i] * b + decay[1, i] * a
+class _Weights(NamedTuple):
+    """Transposed and padded, so that a row holds what one source adds to the currents. Empty for ``_FEW`` steps."""
+
+    incoming: Array
+    outgoing: Array
 
 
-@inline
-def _add_given_spikes(re: Array, outgoing: Array, s: Array) -> None:
-    """Those of a state from the user may be any numbers."""
-    for neuron in range(len(outgoing)):
-        if s[neuron] != 0:
-            for i in range(len(re)):
-                re[i] += s[neuron] * outgoing[neuron, i]
+class _Group(NamedTuple):
+    """Padded rows for the items in hand."""
+
+    current: Array
+    re: Array
+    im: Array
+    s: Array
+    fired: Array  # a list of the neurons
+    counts: Array  # the length of each list
 
 
-@leaf
-def _run(first: int, stop: int, neurons: Any, hard: bool, result: Any, which: Array) -> None:
-    """``neurons.recurrent`` is transposed, so that a row holds one neuron's outgoing weights."""
-    spikes, voltages, outgoing = result.spikes, result.voltages, neurons.recurrent
-    real = spikes.dtype.type
-    for t in range(len(spikes)):  # time is outermost, so that memory is read and written in order
-        for item in range(first, stop):
-            s, u = (spikes[t - 1, item], voltages[t - 1, item]) if t else (neurons.s[item], neurons.u[item])
-            re, fired = voltages[t, item, 0], spikes[t, item]
-            _reset_and_leak(voltages[t, item], u, s, neurons.current[t, item], neurons, hard)
-            if t == 0:
-                _add_given_spikes(re, outgoing, s)
-            elif len(outgoing):
-                add_rows(re, outgoing, which, list_fired(s, which))
-            for i in range(len(re)):
-                fired[i] = real(1) if re[i] > neurons.threshold[i] else real(0)
-
-
-def lif(neurons: Neurons, reset: Reset) -> LIFResult:
-    current, recurrent = neurons.current, neurons.recurrent
-    steps, batch, n = current.shape
-    result = LIFResult(large_empty(current, steps, batch, n), large_empty(current, steps, batch, len(neurons.decay), n))
-    outgoing = recurrent.T.contiguous() if len(recurrent) else recurrent  # torch's copy is aligned to cache lines
-    given, written = arrays(neurons._replace(recurrent=outgoing)), arrays(result)
-
-    def work(first: int, stop: int) -> None:
-        _run(first, stop, given, reset.hard, written, np.empty(n, np.uint32))
-
-    over_batch(work, batch, steps * n * (5 + len(recurrent) / 10), pieces=1)
+@allocating
+def _transposed(matrix: Array) -> Array:
+    rows, columns = matrix.shape
+    result = matrix_like(matrix, columns if rows else 0, rows)
+    for first in range(0, rows, LANES):  # a few cache lines of each row at a time
+        for k in range(columns):
+            for i in range(first, min(first + LANES, rows)):
+                result[k, i] = matrix[i, k]
     return result
+
+
+@inline
+def _add_dots(current: Array, sources: Array, weight: Array) -> None:
+    """``current += sources @ weight.T``."""
+    for item in range(len(sources)):
+        for i in range(len(weight)):
+            total = like(current[item, i], 0)
+            for k in range(weight.shape[1]):
+                total += weight[i, k] * sources[item, k]
+            current[item, i] += total
+
+
+@inline
+def _gather_current(group: _Group, layer: Stored, weights: _Weights, t: int, first: int, stop: int) -> None:
+    """All but the bias."""
+    x, current, neurons = layer.x[t, first:stop], group.current, len(layer.threshold)
+    if len(weights.incoming):
+        multiply(current, x, weights.incoming, neurons, False)
+    elif len(layer.weight):
+        current[: len(x)] = 0
+        _add_dots(current, x, layer.weight)
+    else:
+        for item in range(len(x)):
+            for i in range(0, neurons, lanes_of(current)):
+                store(current, (item, i), load_part(x, (item, i)))
+    if not len(weights.outgoing):
+        _add_dots(current, group.s[: len(x)], layer.recurrent)
+    elif t:
+        for item in range(len(x)):
+            add_rows(current[item], weights.outgoing, group.fired[item, : group.counts[item]], neurons)
+    elif len(layer.s):  # a user's state may hold any numbers
+        multiply(current, layer.s[first:stop], weights.outgoing, neurons, True)
+
+
+@inline
+def _update(group: _Group, layer: Stored, constants: Constants, t: int, first: int, stop: int, result: Any) -> None:
+    """Reset, leak, integrate and fire."""
+    model, turns, keeps = layer.threshold, len(layer.phase) > 0, len(result.voltages) > 0
+    one, wipes, subtracts = spread(model, 1), spread(model, layer.hard), spread(model, not layer.hard)
+    for row in range(stop - first):
+        item, count = first + row, 0
+        for i in range(0, len(model), lanes_of(model)):
+            s, threshold, fade = load(group.s, (row, i)), load(constants.threshold, i), load(constants.fade, i)
+            kept = one - wipes * s
+            a = kept * load(group.re, (row, i)) - subtracts * threshold * s
+            re = fade * a + (load(group.current, (row, i)) + load(constants.bias, i))
+            if turns:
+                b, turn = kept * load(group.im, (row, i)), load(constants.turn, i)
+                re, im = re - turn * b, fade * b + turn * a
+                store(group.im, (row, i), im)
+                if keeps:
+                    store_part(result.voltages, (t, item, 1, i), im)
+            s = above(re, threshold)
+            store(group.re, (row, i), re)
+            store(group.s, (row, i), s)
+            store_part(result.spikes, (t, item, i), s)
+            if keeps:
+                store_part(result.voltages, (t, item, 0, i), re)
+            if len(layer.recurrent):
+                count = list_above(group.fired[row], count, i, re, threshold)
+        group.counts[row] = count
+
+
+@inline
+def _take_up(held: Array, given: Array, first: int, stop: int) -> None:
+    for row in range(stop - first):
+        held[row] = 0
+        if len(given):
+            copy_row(given[first + row], held[row])
+
+
+@inline
+def _hand_back(held: Array, last: Array, first: int, stop: int) -> bool:
+    """Returns whether all is finite. A voltage that is not stays so, and the last one speaks for the whole run."""
+    finite = True
+    for row in range(stop - first if len(last) else 0):
+        copy_row(held[row], last[first + row])
+        finite &= all_finite(last[first + row])
+    return finite
+
+
+@inline
+def _run_group(
+    first: int, stop: int, layer: Stored, constants: Constants, weights: _Weights, group: _Group, result: Any
+) -> bool:
+    _take_up(group.re, layer.re, first, stop)
+    _take_up(group.im, layer.im, first, stop)
+    _take_up(group.s, layer.s, first, stop)
+    for t in range(len(layer.x)):
+        _gather_current(group, layer, weights, t, first, stop)
+        _update(group, layer, constants, t, first, stop, result)
+    _hand_back(group.s, result.last_s, first, stop)
+    return _hand_back(group.re, result.last_re, first, stop) & _hand_back(group.im, result.last_im, first, stop)
+
+
+@allocating
+def _blank_group(model: Array, items: int) -> _Group:
+    N = len(model)
+    current, re, im, s = (
+        matrix_like(model, items, N),
+        matrix_like(model, items, N),
+        matrix_like(model, items, N),
+        matrix_like(model, items, N),
+    )
+    return _Group(current, re, im, s, np.empty((items, N + LANES), np.uint32), np.empty(items, np.int64))
+
+
+@kernel
+def _run(first: int, stop: int, layer: Stored, result: Any) -> bool:
+    """Returns whether anything is not finite."""
+    transposes = len(layer.threshold) if layer.x.shape[0] * layer.x.shape[1] > _FEW else 0
+    weights = _Weights(_transposed(layer.weight[:transposes]), _transposed(layer.recurrent[:transposes]))
+    constants, size = constants_of(layer), group_size(stop - first, len(layer.threshold))
+    group, finite = (
+        _blank_group(layer.threshold, size),
+        all_finite(layer.threshold) and all_finite(layer.recurrent.ravel()),
+    )
+    for start in range(first, stop, size):
+        finite &= _run_group(start, min(start + size, stop), layer, constants, weights, group, result)
+    return not finite
+
+
+def lif(neurons: Neurons, reset: Reset, keep_voltages: bool) -> tuple[LIFResult, Tensor]:
+    if neurons.x.shape[-1] > MOST_FEATURES:
+        neurons = neurons._replace(x=neurons.current(), input_weight=None, bias=None)
+    layer, (steps, batch, _, N) = Stored.of(neurons, reset), neurons.sizes()
+    result: Any = LIFResult._make(large_array(shape, layer.x.dtype) for shape in result_shapes(neurons, keep_voltages))
+    weights = layer.weight.size + layer.recurrent.size
+    cost = steps * (5 * N + weights / 10)
+    if failed := over_batch(lambda first, stop: _run(first, stop, layer, result), batch, cost, pieces=1, setup=weights):
+        for value in result:
+            value.fill(np.nan)
+    status = np.array([NOT_FINITE if failed else DONE])
+    return LIFResult(*map(torch.from_numpy, result)), torch.from_numpy(status)

@@ -1,79 +1,90 @@
-"""A small matrix product for use inside kernels, where BLAS would repack the matrix and start its own threads."""
+"""A matrix product for use inside kernels, where BLAS would repack the matrices and start its own threads."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numba
-import torch
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
-from torch import Tensor
 
-from convexsnn.kernels.cpu.simd import VECTOR_BYTES, Array, array, inline
+from convexsnn._arrays import Array
+from convexsnn.kernels.cpu.simd import VECTOR_BYTES, outlined
+from convexsnn.kernels.cpu.vectors import VectorType, copies, lanes_of
 
-_ROWS, _VECTORS = VECTOR_BYTES // 8, 2  # a block of the result, which takes half of the registers
-
-
-def _panel_width(like: Tensor) -> int:
-    return VECTOR_BYTES * _VECTORS // like.element_size()
-
-
-def panels(matrix: Tensor) -> Tensor:
-    """``(n, n)`` as ``(panels, n, width)``: strips of columns, each contiguous."""
-    width = _panel_width(matrix)
-    padded = torch.nn.functional.pad(matrix, (0, -matrix.shape[1] % width))
-    return padded.unflatten(1, (-1, width)).transpose(0, 1).contiguous() if len(matrix) else matrix[:, :, None]
+ROWS = (
+    VECTOR_BYTES // 8
+)  # of a block of the result. With three vectors each, they take three quarters of the registers.
 
 
-def blank_product(like: Tensor, rows: int, n: int) -> Array:
-    """Zeros that hold a ``(rows, n)`` product, filled up to whole blocks."""
-    return array(like.new_zeros(rows + -rows % _ROWS, n + -n % _panel_width(like)))
+def _block_of(vectors: int) -> Callable[[Array, Array, Array, int, int, bool], None]:
+    """``multiply`` for the block of ``ROWS`` rows and so many vectors that starts at a row and a column."""
 
+    @intrinsic
+    def block(_: Any, out: Any, left: Any, right: Any, row: Any, column: Any, adding: Any) -> Any:
+        kind, index = VectorType(out.dtype), ir.IntType(64)
 
-@intrinsic
-def _block_intrinsic(_: Any, out: Any, left: Any, panel: Any, column: Any) -> Any:
-    """``out[:_ROWS, column : column + width] = left[:_ROWS] @ panel``. A short ``left`` repeats its last row."""
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            *matrices, first_row, first_column, adds = args
+            result, factors, weights = zip((out, left, right), matrices, strict=True)
+            vector = context.get_value_type(kind)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        out, left, panel = (context.make_array(signature.args[i])(context, builder, args[i]) for i in range(3))
-        lanes = 8 * VECTOR_BYTES // signature.args[0].dtype.bitwidth
-        vector, index = ir.VectorType(context.get_value_type(signature.args[0].dtype), lanes), ir.IntType(64)
-        (rows, n), flags = cgutils.unpack_tuple(builder, left.shape), ("contract",)
-        last = builder.sub(rows, index(1))
-        numbers = [builder.select(builder.icmp_signed("<", index(r), last), index(r), last) for r in range(_ROWS)]
-        starts = [builder.gep(left.data, [builder.mul(number, n)]) for number in numbers]
+            def element(matrix: tuple[Any, Any], *place: Any) -> Any:
+                array = context.make_array(matrix[0])(context, builder, matrix[1])
+                return cgutils.get_item_pointer(context, builder, matrix[0], array, place)
 
-        def strip(of: Any, row: Any, column: Any) -> list[Any]:
-            offset = builder.add(builder.mul(row, builder.extract_value(of.shape, 1)), column)
-            first = builder.bitcast(builder.gep(of.data, [offset]), vector.as_pointer())
-            return [builder.gep(first, [index(part)]) for part in range(_VECTORS)]
+            def strip(matrix: tuple[Any, Any], number: Any) -> list[Any]:
+                first = builder.bitcast(element(matrix, number, first_column), vector.as_pointer())
+                return [builder.gep(first, [index(part)]) for part in range(vectors)]
 
-        sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in range(_VECTORS)] for _ in range(_ROWS)]
-        with cgutils.for_range(builder, n) as loop:
-            weights = [builder.load(part, align=4) for part in strip(panel, loop.index, index(0))]
-            for start, totals in zip(starts, sums, strict=True):
-                scalar = builder.load(builder.gep(start, [loop.index]))
-                copies = builder.insert_element(vector(ir.Undefined), scalar, ir.IntType(32)(0))
-                copies = builder.shuffle_vector(copies, copies, ir.VectorType(ir.IntType(32), lanes)(None))
-                for total, weight in zip(totals, weights, strict=True):
-                    product = builder.fmul(copies, weight, flags=flags)
-                    builder.store(builder.fadd(builder.load(total), product, flags=flags), total)
-        for r, totals in enumerate(sums):
-            for total, part in zip(totals, strip(out, index(r), args[3]), strict=True):
+            _, factor_array = factors
+            length, depth = cgutils.unpack_tuple(
+                builder, context.make_array(left)(context, builder, factor_array).shape
+            )
+            rows, last = [builder.add(first_row, index(r)) for r in range(ROWS)], builder.sub(length, index(1))
+            sources = [builder.select(builder.icmp_signed("<", number, last), number, last) for number in rows]
+            sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in range(vectors)] for _ in rows]
+            with cgutils.for_range(builder, depth) as loop:
+                loaded = [builder.load(part, align=4) for part in strip(weights, loop.index)]
+                for source, totals in zip(sources, sums, strict=True):
+                    factor = copies(builder, builder.load(element(factors, source, loop.index)), kind.lanes)
+                    for total, weight in zip(totals, loaded, strict=True):
+                        product = builder.fmul(factor, weight, flags=("contract",))
+                        builder.store(builder.fadd(builder.load(total), product, flags=("contract",)), total)
+            pairs = [
+                pair
+                for row, totals in zip(rows, sums, strict=True)
+                for pair in zip(totals, strip(result, row), strict=True)
+            ]
+            with builder.if_then(adds):
+                for total, part in pairs:
+                    builder.store(builder.fadd(builder.load(total), builder.load(part, align=4)), total)
+            for total, part in pairs:
                 builder.store(builder.load(total), part, align=4)
-        return context.get_dummy_value()
+            return context.get_dummy_value()
 
-    contiguous = out.layout == left.layout == panel.layout == "C"
-    return (numba.void(out, left, panel, numba.int64), generate) if contiguous else None
+        fits = out.layout == right.layout == "C"
+        return (numba.void(out, left, right, numba.int64, numba.int64, numba.boolean), generate) if fits else None
+
+    return block
 
 
-_block: Callable[[Array, Array, Array, int], None] = _block_intrinsic
+_one, _two, _three = map(_block_of, (1, 2, 3))
 
 
-@inline
-def multiply(out: Array, left: Array, matrix: Array) -> None:
-    """``out = left @ matrix``, with ``out`` from ``blank_product`` and the matrix from ``panels``."""
-    for panel in range(len(matrix)):
-        for first in range(0, len(left), _ROWS):
-            _block(out[first:], left[first:], matrix[panel], panel * matrix.shape[2])
+@outlined
+def multiply(out: Array, left: Array, right: Array, columns: int, adding: bool) -> None:
+    """``out = left @ right[:, :columns]``, or ``+=`` if ``adding``.
+
+    The rows of ``out`` and ``right`` are padded to whole vectors. ``out`` needs spare rows up to a multiple of
+    ``ROWS``, which are spoiled.
+    """
+    lanes = lanes_of(out)
+    for column in range(0, columns, 3 * lanes):
+        for row in range(0, len(left), ROWS):
+            if columns - column > 2 * lanes:
+                _three(out, left, right, row, column, adding)
+            elif columns - column > lanes:
+                _two(out, left, right, row, column, adding)
+            else:
+                _one(out, left, right, row, column, adding)

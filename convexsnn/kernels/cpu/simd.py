@@ -24,6 +24,8 @@ VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tup
 
 # NaN and infinity keep their meaning: silenced neurons have infinite thresholds.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
+# Python never calls a helper. Code to unpack its named tuples would take longer to compile than the helper itself.
+_HELPER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _FILES = sorted([*Path(__file__).parent.glob("*.py"), *Path(__file__).parents[1].glob("*.py")])  # with their types
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _FILES))
 
@@ -38,7 +40,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Numba's cache watches only a kernel's own file, so the name that it is kept under covers the helpers'."""
     function.__qualname__ += f"_{_SOURCES:x}"
     try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         _warn_of_no_cache()
         return numba.njit(**_OPTIONS, **options)(function)
@@ -51,12 +53,17 @@ def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper of kernels. It cannot allocate, and so counts no references in their inner loops."""
-    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, _nrt=False, **_HELPER)(function)
 
 
 def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper of kernels that makes arrays."""
-    return numba.njit(**_OPTIONS)(function)
+    return numba.njit(**_HELPER)(function)
+
+
+def outlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper like an ``inline`` one, that does enough to be worth a call. Its callers compile faster for it."""
+    return numba.njit(_nrt=False, **_HELPER)(function)
 
 
 def array(tensor: Tensor) -> Array:

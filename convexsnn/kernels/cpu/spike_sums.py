@@ -1,110 +1,90 @@
-"""Products with a vector of spikes, as sums over only the neurons that fired."""
+"""Products with spikes, as sums over only the neurons that fired."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numba
-import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
-from torch import Tensor
 
-from convexsnn.kernels.cpu.simd import LANES, VECTOR_BYTES, Array, array, inline, kernel, like, matches
-from convexsnn.kernels.cpu.threads import over_batch
+from convexsnn._arrays import Array
+from convexsnn.kernels.cpu.products import multiply
+from convexsnn.kernels.cpu.simd import inline, outlined
+from convexsnn.kernels.cpu.vectors import VectorType, lanes_of, list_above, load, spread
 
-_VECTORS = 8  # registers that hold a strip of the sum
-_BLOCK = 256  # rows that stay in the cache while each neuron picks its own
-
-
-@inline
-def list_fired(s: Array, which: Array) -> int:
-    """Put the indices of the ones in ``which``, and return their number."""
-    count, whole = 0, len(s) - len(s) % LANES
-    for start in range(0, whole, LANES):
-        bits = matches(s, start, like(s[0], 1))
-        while bits:
-            which[count] = start + trailing_zeros(bits)
-            count, bits = count + 1, bits & (bits - 1)
-    for i in range(whole, len(s)):
-        which[count] = i
-        count += s[i] != 0
-    return count
+_DENSE = 0.25  # the share of neurons firing from which a plain product is faster
 
 
-@intrinsic
-def _strips_intrinsic(_: Any, total: Any, matrix: Any, which: Any, count: Any) -> Any:
-    """``add_rows`` for as many whole strips of columns as there are. Returns the number of those columns."""
+def _strip_of(vectors: int) -> Callable[[Array, Array, Array, int], None]:
+    """``add_rows`` for so many vectors from a column on, whose sums stay in registers."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        total, matrix, which = (context.make_array(signature.args[i])(context, builder, args[i]) for i in range(3))
-        lanes, index = 8 * VECTOR_BYTES // signature.args[0].dtype.bitwidth, ir.IntType(64)
-        vector = ir.VectorType(context.get_value_type(signature.args[0].dtype), lanes)
-        n, width = builder.extract_value(matrix.shape, 1), index(lanes * _VECTORS)
+    @intrinsic
+    def strip(_: Any, total: Any, matrix: Any, which: Any, column: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            *given, first_column = args
+            kinds = (total, matrix, which)
+            into, rows, listed = (context.make_array(k)(context, builder, v) for k, v in zip(kinds, given, strict=True))
+            vector, index = context.get_value_type(VectorType(total.dtype)), ir.IntType(64)
 
-        def strip(of: Any, offset: Any) -> list[Any]:
-            first = builder.bitcast(builder.gep(of.data, [offset]), vector.as_pointer())
-            return [builder.gep(first, [index(part)]) for part in range(_VECTORS)]
+            def parts(kind: Any, array: Any, *row: Any) -> list[Any]:
+                first = cgutils.get_item_pointer(context, builder, kind, array, [*row, first_column])
+                return [builder.gep(builder.bitcast(first, vector.as_pointer()), [index(n)]) for n in range(vectors)]
 
-        sums, strips = [cgutils.alloca_once(builder, vector) for _ in range(_VECTORS)], builder.udiv(n, width)
-        with cgutils.for_range(builder, strips) as outer:
-            column = builder.mul(outer.index, width)
-            for held, part in zip(sums, strip(total, column), strict=True):
-                builder.store(builder.load(part, align=4), held)
-            with cgutils.for_range(builder, args[3]) as inner:
-                row = builder.zext(builder.load(builder.gep(which.data, [inner.index])), index)
-                for held, part in zip(sums, strip(matrix, builder.add(builder.mul(row, n), column)), strict=True):
+            sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(vectors)]
+            with cgutils.for_range(builder, builder.extract_value(listed.shape, 0)) as loop:
+                row = builder.zext(builder.load(builder.gep(listed.data, [loop.index])), index)
+                for held, part in zip(sums, parts(matrix, rows, row), strict=True):
                     builder.store(builder.fadd(builder.load(held), builder.load(part, align=4)), held)
-            for held, part in zip(sums, strip(total, column), strict=True):
-                builder.store(builder.load(held), part, align=4)
-        return builder.mul(strips, width)
+            for held, part in zip(sums, parts(total, into), strict=True):
+                builder.store(builder.fadd(builder.load(held), builder.load(part, align=4)), part, align=4)
+            return context.get_dummy_value()
 
-    contiguous = total.layout == matrix.layout == which.layout == "C"
-    return (numba.int64(total, matrix, which, numba.int64), generate) if contiguous else None
+        contiguous = total.layout == matrix.layout == which.layout == "C"
+        return (numba.void(total, matrix, which, numba.int64), generate) if contiguous else None
+
+    return strip
 
 
-_strips: Callable[[Array, Array, Array, int], int] = _strips_intrinsic
-
-
-@inline
-def add_rows(total: Array, matrix: Array, which: Array, count: int) -> None:
-    """``total += matrix[which[:count]].sum(0)``."""
-    done = _strips(total, matrix, which, count)
-    rest = total[done:]
-    for place in range(count if len(rest) else 0):
-        row = matrix[which[place], done:]
-        for i in range(len(rest)):
-            rest[i] += row[i]
+_one, _two, _three, _four, _eight = map(_strip_of, (1, 2, 3, 4, 8))
 
 
 @inline
-def _add_block(first: int, stop: int, spikes: Array, grads: Array, total: Array, rows: Array, counts: Array) -> None:
+def add_rows(total: Array, matrix: Array, which: Array, columns: int) -> None:
+    """``total += matrix[which, :columns].sum(0)``, for rows that are padded to whole vectors."""
+    lanes, column = lanes_of(total), 0
+    while columns - column > 7 * lanes:
+        _eight(total, matrix, which, column)
+        column += 8 * lanes
+    if columns - column > 3 * lanes:
+        _four(total, matrix, which, column)
+        column += 4 * lanes
+    if columns - column > 2 * lanes:
+        _three(total, matrix, which, column)
+    elif columns - column > lanes:
+        _two(total, matrix, which, column)
+    elif columns > column:
+        _one(total, matrix, which, column)
+
+
+@outlined
+def add_outer(total: Array, spikes: Array, grads: Array, neurons: int, lists: Array, counts: Array) -> None:
+    """``total += spikes[:, :neurons].T @ grads``, for spikes that are 0 or 1, and a ``total`` as ``multiply`` takes it.
+
+    ``lists`` has room for a row number for each neuron and row, and one more list as long as a row of spikes.
+    """
+    fired, all_spikes = lists[neurons], 0
     counts[:] = 0
     for row in range(len(spikes)):
-        for place in range(list_fired(spikes[row, first:stop], rows[-1])):
-            neuron = rows[-1, place]
-            rows[neuron, counts[neuron]] = row
+        count = 0
+        for i in range(0, neurons, lanes_of(spikes)):
+            count = list_above(fired, count, i, load(spikes, (row, i)), spread(spikes, 0))
+        for neuron in fired[:count]:
+            lists[neuron, counts[neuron]] = row
             counts[neuron] += 1
-    for neuron in range(stop - first):
-        add_rows(total[first + neuron], grads, rows[neuron], counts[neuron])
-
-
-@kernel
-def _outer_sums(first: int, stop: int, spikes: Array, grads: Array, total: Array) -> None:
-    """``total[j] += Σ grads[row]`` over the rows in which neuron j spiked, for j from ``first`` to ``stop``."""
-    size = stop - first
-    rows, counts = np.empty((size + 1, max(size, _BLOCK) + 16), np.uint32), np.empty(size, np.uint32)
-    for start in range(0, len(spikes), _BLOCK):
-        _add_block(first, stop, spikes[start : start + _BLOCK], grads[start : start + _BLOCK], total, rows, counts)
-
-
-def recurrent_gradient(spikes: Tensor, grads: Tensor) -> Tensor:
-    """``gradsᵀ spikes`` for ``(rows, N)`` each, from the spikes alone where they are few."""
-    sample = spikes[:: max(1, len(spikes) // 61)]
-    if int(sample.count_nonzero()) > 0.3 * sample.numel():
-        return grads.T @ spikes
-    total = grads.new_zeros(grads.shape[1], grads.shape[1])
-    args = array(spikes), array(grads), array(total)
-    over_batch(lambda first, stop: _outer_sums(first, stop, *args), len(total), grads.numel() / 10, pieces=1)
-    return total.T
+        all_spikes += count
+    if all_spikes > _DENSE * neurons * len(spikes):
+        multiply(total, spikes[:, :neurons].T, grads, neurons, True)
+        return
+    for neuron in range(neurons):
+        add_rows(total[neuron], grads, lists[neuron, : counts[neuron]], neurons)

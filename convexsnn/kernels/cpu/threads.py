@@ -9,6 +9,7 @@ import itertools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
 
 import torch
 
@@ -17,6 +18,7 @@ from convexsnn import _openmp
 _WORTH_A_THREAD = 300_000  # arithmetic operations; waking a thread costs about as much
 _PIECE = 200_000_000  # Python regains control, and so sees Ctrl-C, after about this many
 _SETUP_SHARE = 0.05  # of the work, that may go into starting pieces
+Sums = TypeVar("Sums")
 Team = Callable[[Callable[[], None], int], None]  # runs a job once on each of so many threads, this one included
 
 
@@ -80,3 +82,20 @@ def over_batch(
     if errors:
         raise errors[0]
     return stopped
+
+
+def summed_over_batch(
+    work: Callable[[int, int, Sums], object], zeros: Callable[[], Sums], items: int, cost: float, setup: float
+) -> Sums:
+    """``over_batch``, where each piece fills its own ``zeros()``, a named tuple of arrays. Returns their sum."""
+    total: Any = zeros()
+    others: dict[int, Any] = {}
+
+    def piece(first: int, stop: int) -> None:
+        work(first, stop, others.setdefault(first, zeros()) if first else total)
+
+    over_batch(piece, items, cost, pieces=1, setup=setup)
+    for first in sorted(others):  # in order, so that rounding does not depend on which thread was faster
+        for whole, part in zip(total, others[first], strict=True):
+            whole += part
+    return total

@@ -1,11 +1,13 @@
 """``reference.chou``, fused over time, with one program an item."""
 
+import torch
 import triton
 import triton.language as tl
 
 from convexsnn.kernels.gpu import tiles
+from convexsnn.kernels.gpu.lists import append_nonzero, times_matrix
 from convexsnn.kernels.gpu.noise import uniform
-from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, fetch, flush, keep, neurons_of, real_of, times_matrix
+from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, fetch, flush, keep, neurons_of, real_of
 from convexsnn.kernels.solver_types import ONE_SIDED, STOCHASTIC, ChouNetwork, ChouState
 
 
@@ -30,12 +32,12 @@ def _chou(
     key: Value,
     threshold: Number,
     spikes: Value,
+    lists: Value,
     N: Value,
-    steps: Value,
+    steps: Number,
     SIGNED: tl.constexpr,
     RANDOM: tl.constexpr,
     RECORD: tl.constexpr,
-    CHUNKS: tl.constexpr,
     BLOCK: tl.constexpr,
     TILES: tl.constexpr,
     ROWS: tl.constexpr,
@@ -49,22 +51,24 @@ def _chou(
         tl.load(key + item),
     )
     t, total = tl.zeros((), tl.int64), tl.zeros((), tl.int64)
+    listed = lists + tl.program_id(0).to(tl.int64) * N
     while t < steps:
+        count = tl.zeros((), tl.int32)
         for tile in range(TILES):
             at = neurons_of(tile, S)
             s = _fire(fetch(u, potential + at, at < N, S), threshold, key + t, at, SIGNED, RANDOM)
             tl.store(spikes + at, s, at < N)
+            count = append_nonzero(listed, count, s, at)
             tl.atomic_add(counts + at, s, s != 0, sem="relaxed")
-            total += tl.sum((s != 0).to(tl.int64), 0)
             if RECORD:
                 tl.store(raster + (t * tl.num_programs(0) + item) * N + at, s.to(tl.int8), at < N)
         tl.debug_barrier()
         for tile in range(TILES):
             at = neurons_of(tile, S)
             u = fetch(u, potential + at, at < N, S) + tl.load(charge + at, at < N, 0)
-            u = keep(u - times_matrix(spikes, rows, at, N, S, CHUNKS), potential + at, at < N, S)
+            u = keep(u - times_matrix(spikes, listed, count, rows, at, N), potential + at, at < N, S)
         tl.debug_barrier()
-        t += 1
+        t, total = t + 1, total + count
     flush(u, potential + lanes, lanes < N, S)
     tl.atomic_add(fired + item, total, sem="relaxed")
 
@@ -80,10 +84,11 @@ def chou(state: ChouState, net: ChouNetwork, steps: int) -> None:
         key=net.key,
         **tiles.scalars(threshold=net.threshold),
         spikes=net.charge.new_empty(batch, n),
+        lists=net.rows.new_empty(batch, n, dtype=torch.int32),
         N=n,
         steps=steps,
         SIGNED=net.rule != ONE_SIDED,
         RANDOM=net.rule == STOCHASTIC,
         RECORD=len(state.raster) > 0,
-        **tiles.product_layout(n, n),
+        **tiles.layout(n),
     )

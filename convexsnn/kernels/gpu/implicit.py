@@ -12,9 +12,10 @@ import triton.language as tl
 from torch import Tensor
 
 from convexsnn.kernels.gpu import tiles
+from convexsnn.kernels.gpu.lists import append_nonzero
 from convexsnn.kernels.gpu.network import NetworkGradients, derive, to_stored
 from convexsnn.kernels.gpu.status import DONE, MISALIGNED, UNSOLVED
-from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, all_finite, append_nonzero, neurons_of, real_of
+from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, all_finite, neurons_of, real_of
 from convexsnn.kernels.reference.implicit import GIVE
 from convexsnn.kernels.types import Averages, AveragesCotangent, ImplicitGradients, Layer
 

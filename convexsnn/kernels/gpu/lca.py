@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import torch
 import triton
 import triton.language as tl
 
 from convexsnn.kernels.gpu import tiles
-from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, fetch, flush, keep, neurons_of, real_of, times_matrix
+from convexsnn.kernels.gpu.lists import append_nonzero, times_matrix
+from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, fetch, flush, keep, neurons_of, real_of
 from convexsnn.kernels.solver_types import LCANetwork, LCAState
 
 
@@ -54,10 +56,10 @@ def _lca(
     fade: Number,
     share: Number,
     spikes: Value,
+    lists: Value,
     N: Value,
-    steps: Value,
+    steps: Number,
     RECORD: tl.constexpr,
-    CHUNKS: tl.constexpr,
     BLOCK: tl.constexpr,
     TILES: tl.constexpr,
     ROWS: tl.constexpr,
@@ -75,7 +77,9 @@ def _lca(
         tl.load(readouts.charge + lanes, first, 0),
     )
     t = tl.zeros((), tl.int64)
+    listed = lists + tl.program_id(0).to(tl.int64) * N
     while t < steps:
+        count = tl.zeros((), tl.int32)
         for tile in range(TILES):  # integrate and fire
             at = neurons_of(tile, S)
             mu, level = fetch(mu, current + at, at < N, S), tl.load(threshold + at, at < N, 1)
@@ -84,6 +88,7 @@ def _lca(
             v = keep(v - s * level, potential + at, at < N, S)
             held = _read_out(held, readouts, s, mu, fade, share, at, N, S)
             tl.store(spikes + at, s, at < N)
+            count = append_nonzero(listed, count, s, at)
             if RECORD:
                 tl.store(raster + t * tl.num_programs(0) * N + own + at, s, at < N)
         tl.debug_barrier()
@@ -91,7 +96,7 @@ def _lca(
             at = neurons_of(tile, S)
             mu = fetch(mu, current + at, at < N, S)
             mu += dt * (tl.load(drive + at, at < N, 0) - mu)
-            mu = keep(mu - times_matrix(spikes, rows, at, N, S, CHUNKS), current + at, at < N, S)
+            mu = keep(mu - times_matrix(spikes, listed, count, rows, at, N), current + at, at < N, S)
         tl.debug_barrier()
         t += 1
     flush(mu, current + lanes, first, S)
@@ -113,8 +118,9 @@ def lca(state: LCAState, net: LCANetwork, steps: int) -> None:
         threshold=net.threshold,
         **tiles.scalars(dt=net.dt, fade=net.fade, share=net.counted),
         spikes=net.drive.new_empty(batch, n),
+        lists=net.rows.new_empty(batch, n, dtype=torch.int32),
         N=n,
         steps=steps,
         RECORD=len(state.raster) > 0,
-        **tiles.product_layout(n, n),
+        **tiles.layout(n),
     )

@@ -141,7 +141,7 @@ def _undo_sending(
     KIND: tl.constexpr,
 ) -> tuple[Value, Value, Softmax]:
     """Returns the gradient of the step's spikes, the sum for G_i · D_i, and the surrogate's sums."""
-    net, gs, softmax = given.net, tl.zeros_like(gz), no_spike(gz.dtype)
+    net, gs, softmax = given.net, tl.zeros_like(gz), no_spike(gz.dtype, ())
     for tile in range(S.TILES):
         at = neurons_of(tile, S)
         live = at < net.N

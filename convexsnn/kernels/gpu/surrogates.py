@@ -24,8 +24,9 @@ class Softmax(NamedTuple):
 
 
 @triton.jit
-def no_spike(real: tl.constexpr) -> Softmax:
-    return Softmax(tl.zeros((), real), tl.full((), 1, real), tl.zeros((), real))
+def no_spike(real: tl.constexpr, shape: tl.constexpr) -> Softmax:
+    """``shape`` is that of a tile without its first axis, the neurons."""
+    return Softmax(tl.zeros(shape, real), tl.full(shape, 1, real), tl.zeros(shape, real))
 
 
 @triton.jit

@@ -37,12 +37,6 @@ def all_registers(warps: int) -> int:
     return min(2**16 // (32 * warps), 255)
 
 
-def product_layout(neurons: int, rows: int) -> dict[str, int]:
-    """The layout of a kernel that calls ``times_matrix`` on a ``(rows, neurons)`` matrix."""
-    sizes = layout(neurons, 8 if rows else 1)
-    return {**sizes, "CHUNKS": triton.cdiv(rows, sizes["ROWS"])}
-
-
 class Tiling(NamedTuple):
     """The compile-time sizes, as a kernel hands them to its helpers."""
 
@@ -131,26 +125,6 @@ def weights(matrix: Value, at: Value, N: Value, M: Value, S: tl.constexpr) -> Va
     """Columns ``at`` of an (M, N) matrix."""
     k = tl.arange(0, S.ROWS)[:, None]
     return tl.load(matrix + k * N + at[None, :], (k < M) & (at[None, :] < N), 0)
-
-
-@triton.jit
-def append_nonzero(listed: Value, count: Value, values: Value, at: Value) -> Value:
-    """Append those of the neurons ``at`` whose value is not zero to a list, and return its new length."""
-    some = (values != 0).to(tl.int32)
-    tl.store(listed + count + tl.cumsum(some, 0) - 1, at, values != 0)
-    return count + tl.sum(some, 0)
-
-
-@triton.jit
-def times_matrix(vector: Value, matrix: Value, at: Value, N: Value, S: tl.constexpr, CHUNKS: tl.constexpr) -> Value:
-    """Columns ``at`` of ``vector @ matrix``. Rows whose entry is zero, the silent neurons, are not loaded."""
-    total = tl.zeros(at.shape, matrix.dtype.element_ty)
-    for chunk in range(CHUNKS):
-        k = chunk * S.ROWS + tl.arange(0, S.ROWS)
-        factor = tl.load(vector + k, k < N, 0)[:, None]
-        rows = tl.load(matrix + k[:, None].to(tl.int64) * N + at[None, :], (factor != 0) & (at[None, :] < N), 0)
-        total += tl.sum(factor * rows, 0)
-    return total
 
 
 @triton.jit

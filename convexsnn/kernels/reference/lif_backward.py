@@ -4,18 +4,26 @@ import torch
 from torch import Tensor
 
 from convexsnn.kernels.buffers import contiguous_copy
-from convexsnn.kernels.lif_types import LIFCotangent, Neurons, Reset
-from convexsnn.kernels.reference.lif import lif
+from convexsnn.kernels.lif_types import CONSTANTS, LIFCotangent, LIFGradients, Neurons, Reset
+from convexsnn.kernels.reference.lif import run
+from convexsnn.kernels.status import overflow_status
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 
 
 def lif_backward(
-    neurons: Neurons, reset: Reset, surrogate: SurrogateCode, voltages: Tensor, grad: LIFCotangent
-) -> Neurons:
-    def forward(traced: Neurons) -> LIFCotangent:
-        result = lif(traced, reset, surrogate.decode())
-        return LIFCotangent(result.spikes, result.voltages[-1])
+    neurons: Neurons, reset: Reset, surrogate: SurrogateCode, voltages: Tensor, grad: LIFCotangent, wants_x: bool
+) -> tuple[LIFGradients, Tensor]:
+    seeds = {name: value for name, value in grad._asdict().items() if value is not None}
 
-    _, pull_back = torch.func.vjp(forward, neurons)  # type: ignore[misc]
-    (gradients,) = pull_back(grad)
-    return Neurons(*map(contiguous_copy, gradients))
+    def forward(parts: dict[str, Tensor]) -> dict[str, Tensor]:
+        result = run(neurons._replace(**parts), reset, surrogate.decode())
+        return {name: getattr(result, name) for name in seeds}
+
+    given = {name: value for name, value in neurons._asdict().items() if value is not None and (wants_x or name != "x")}
+    _, pull_back = torch.func.vjp(forward, given)  # type: ignore[misc]
+    (found,) = pull_back(seeds)
+    found["constants"] = torch.stack([found.get(name, torch.zeros_like(neurons.threshold)) for name in CONSTANTS])
+    gradients = LIFGradients(
+        *(contiguous_copy(found.get(name, voltages.new_empty(0))) for name in LIFGradients._fields)
+    )
+    return gradients, overflow_status(grad, gradients)
