@@ -1,5 +1,6 @@
 """Argument checks that name the argument and the cause."""
 
+import contextlib
 import decimal
 import numbers
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ from convexsnn._options import choice as choice
 from convexsnn._options import count as count
 from convexsnn._options import number as number
 
+_AS_IT_IS = contextlib.nullcontext()
 _MaybeTensor = TypeVar("_MaybeTensor", bound=Tensor | None)
 
 
@@ -87,7 +89,11 @@ def as_tensor(name: str, value: Any, default: torch.dtype = torch.float64) -> Te
 
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """The widest floating dtype among ``tensors``, and no less than float32."""
-    return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+    return torch.float64 if torch.float64 in [t.dtype for t in tensors] else torch.float32
+
+
+def promoted(first: torch.dtype, second: torch.dtype) -> torch.dtype:
+    return first if first == second else torch.promote_types(first, second)
 
 
 def cast(value: _MaybeTensor, dtype: torch.dtype) -> _MaybeTensor:
@@ -95,9 +101,12 @@ def cast(value: _MaybeTensor, dtype: torch.dtype) -> _MaybeTensor:
     return value if value is None or value.dtype == dtype else value.to(dtype)  # type: ignore[return-value]
 
 
-def full_precision(device: torch.device) -> torch.autocast:
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Turns autocast off: a half-precision voltage could not resolve a spike."""
-    return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)
+    kind = "cpu" if (kind := device.type) == "meta" else kind
+    if torch.compiler.is_compiling() or torch.is_autocast_enabled(kind):  # a traced graph may be run under it later
+        return torch.autocast(kind, enabled=False)
+    return _AS_IT_IS
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:

@@ -8,7 +8,7 @@ from typing import Any
 
 def number(name: str, value: Any, *, positive: bool = False) -> None:
     """Require a finite real number that is at least 0, or above 0 if ``positive``."""
-    if isinstance(value, bool) or not isinstance(value, (int, float, numbers.Real)):
+    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, (int, numbers.Real))):
         raise ValueError(f"{name} must be a number, got {value!r}")
     if value < 0 or not value < math.inf or (positive and value == 0):
         kind = "positive" if positive else "non-negative"

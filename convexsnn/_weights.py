@@ -24,6 +24,8 @@ def _is_pruned(layer: nn.Module, name: str) -> bool:
 
 def refresh(layer: Any) -> None:
     """Bring such weights up to date. Whatever reads them outside ``forward`` must call this first."""
+    if Tensor not in map(type, vars(layer).values()):  # a hook leaves its result as a plain attribute
+        return
     for name in hooked(layer):
         if _is_pruned(layer, name):
             original = getattr(layer, f"{name}_orig")

@@ -79,9 +79,9 @@ def resolve(backend: str, device: torch.device) -> str:
     return backend
 
 
-def load(backend: str, device: torch.device) -> Backend:
-    """The kernels for tensors on ``device``. They are imported by name, so that mypy holds each to the contract."""
-    name = resolve(backend, device)
+@functools.cache
+def _kernels(name: str, device: torch.device) -> Backend:
+    """They are imported by name, so that mypy holds each to the contract."""
     if name == "triton":
         from convexsnn.kernels.gpu import backend as gpu
 
@@ -91,6 +91,11 @@ def load(backend: str, device: torch.device) -> Backend:
 
         return cpu if device.type == "cpu" else OnHost(cpu, device)
     return reference
+
+
+def load(backend: str, device: torch.device) -> Backend:
+    """The kernels for tensors on ``device``."""
+    return _kernels(resolve(backend, device), device)
 
 
 def check_surrogate(backend: str, surrogate: surrogates.SpikeFunction) -> None:

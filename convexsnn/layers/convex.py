@@ -217,7 +217,7 @@ class ConvexSNN(nn.Module):
     @property
     def decoder(self) -> Tensor:
         """D, ``(M, N)``."""
-        return decoder_of(self.encoder, self._stored(self.threshold.dtype), self._derivation())
+        return decoder_of(self.encoder, self._stored(), self._derivation())
 
     @property
     def delay_steps(self) -> int:
@@ -246,7 +246,7 @@ class ConvexSNN(nn.Module):
     def optimum(self, x: Tensor) -> Tensor:
         """The exact solution of the layer's program, found without spikes: ``(*, K) -> (*, M)``."""
         _weights.refresh(self)
-        weights = self._stored(self._prepare(x))
+        weights = self._prepare(x)
         with _checks.full_precision(x.device):
             net = network_of(Layer(weights, self._derivation(), self._dynamics(self.duration)))
             demand = self._rows(x, weights) @ weights.forward_weight.T - weights.threshold
@@ -266,16 +266,17 @@ class ConvexSNN(nn.Module):
         """
         _checks.shape("x", x, "time", "batch", self.in_features)
         _weights.refresh(self)
-        dtype = self._prepare(x)
+        (length, batch, _), weights = x.shape, self._prepare(x, silenced)
         names = (record,) if isinstance(record, str) else tuple(record)
         for name in names:
             _checks.choice("record", name, _RECORDS)
-        (length, batch, _), weights = x.shape, self._stored(dtype, silenced)
         layer = Layer(weights, self._derivation(), self._dynamics(length * self.dt))
         first = (
             First(None, None, None, self._keys(batch)) if state is None else self._resumed(state, batch, weights.bias)
         )
-        problem = StepsProblem(x.to(dtype), layer, first, Clock(length, start=0, delay=self.delay_steps))
+        problem = StepsProblem(
+            _checks.cast(x, weights.threshold.dtype), layer, first, Clock(length, start=0, delay=self.delay_steps)
+        )
         with _checks.full_precision(x.device):
             out = steps.steps(
                 problem, Record(True, *(name in names for name in _RECORDS)), self.surrogate, self.backend
@@ -283,7 +284,7 @@ class ConvexSNN(nn.Module):
         assert first.noise_key is not None
         last = State(out.last_readout, out.last_inhibition, out.last_pending, first.noise_key + length)
         spikes, voltage, events = (getattr(out, name) if name in names else None for name in _RECORDS)
-        return Run(out.readout.to(torch.promote_types(x.dtype, self.threshold.dtype)), last, spikes, voltage, events)
+        return Run(self._as_result(out.readout, x), last, spikes, voltage, events)
 
     def extra_repr(self) -> str:
         shown = ("in_features", "out_features", "num_neurons", "leak", "jump", "gradient")
@@ -291,7 +292,7 @@ class ConvexSNN(nn.Module):
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown + extras)
 
     def _run_trial(self, x: Tensor, silenced: Tensor | None) -> Averages:
-        weights = self._stored(self._prepare(x), silenced)
+        weights = self._prepare(x, silenced)
         rows, window = self._rows(x, weights), Window(float(self.settle), float(self.duration))
         batch = trial_op.Batch(rows, self._keys(rows.shape[0]) if self.noise else None)
         routing = trial_op.Routing(self.delay_steps, self.backend)
@@ -316,29 +317,36 @@ class ConvexSNN(nn.Module):
         _checks.choice("backend", self.backend, backends.NAMES)
         backends.check_surrogate(self.backend, self.surrogate)
 
-    def _prepare(self, x: Tensor) -> torch.dtype:
+    def _prepare(self, x: Tensor, silenced: Tensor | None = None) -> Weights:
+        """Check the call, and give the weights in the dtype that it runs in."""
         self._check_options()
-        _checks.real_input("x", x, self.in_features, self.threshold.device)
-        return _checks.working_dtype(x, self.threshold)
+        weights = self._stored()
+        _checks.real_input("x", x, self.in_features, weights.threshold.device)
+        dtype = _checks.working_dtype(x, weights.threshold)
+        weights = Weights._make([_checks.cast(value, dtype) for value in weights])
+        if silenced is None:
+            return weights
+        silenced = torch.as_tensor(silenced, device=x.device)
+        _checks.shape("silenced", silenced, self.num_neurons)
+        if silenced.dtype != torch.bool:
+            raise ValueError(f"silenced must be a bool mask, got {silenced.dtype}")
+        return weights._replace(silenced=silenced)
 
     def _rows(self, x: Tensor, weights: Weights) -> Tensor:
-        return x.reshape(-1, self.in_features).to(weights.threshold.dtype)
+        return _checks.cast(x if x.dim() == 2 else x.reshape(-1, self.in_features), weights.threshold.dtype)
 
     def _shaped(self, value: Tensor, x: Tensor) -> Tensor:
-        dtype = torch.promote_types(x.dtype, self.threshold.dtype)
+        if x.dim() != 2:
+            value = value.reshape(*x.shape[:-1], value.shape[-1])
         # A copy, since the backward pass needs the original even if the caller changes this in place.
-        return value.reshape(*x.shape[:-1], value.shape[-1]).to(dtype, copy=torch.is_grad_enabled())
+        return self._as_result(value.clone() if torch.is_grad_enabled() else value, x)
 
-    def _stored(self, dtype: torch.dtype, silenced: Tensor | None = None) -> Weights:
-        if silenced is not None:
-            silenced = torch.as_tensor(silenced, device=self.threshold.device)
-            _checks.shape("silenced", silenced, self.num_neurons)
-            if silenced.dtype != torch.bool:
-                raise ValueError(f"silenced must be a bool mask, got {silenced.dtype}")
-        always = (self.forward_weight, self.raw_encoder, self.encoder_floor, self.threshold, self.bias)
-        F, raw, floor, T, b = (value.to(dtype) for value in always)
-        decoder = None if self.fixed_decoder is None else self.fixed_decoder.to(dtype)
-        return Weights(F, raw, floor, T, b, decoder, silenced)
+    def _as_result(self, value: Tensor, x: Tensor) -> Tensor:
+        return _checks.cast(value, _checks.promoted(x.dtype, self.threshold.dtype))
+
+    def _stored(self) -> Weights:
+        F, raw, floor = self.forward_weight, self.raw_encoder, self.encoder_floor
+        return Weights(F, raw, floor, self.threshold, self.bias, self.fixed_decoder, None)
 
     def _derivation(self) -> Derivation:
         return Derivation(self.inhibitory, float(self.jump), bool(self.centered))

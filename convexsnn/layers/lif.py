@@ -191,7 +191,7 @@ class LIF(nn.Module):
         if x.dim() < 2:
             raise ValueError(f"x must have shape (time, batch, {self.in_features}), got {tuple(x.shape)}")
         dtype = _checks.working_dtype(x, self.input_weight)
-        result = torch.promote_types(x.dtype, self.input_weight.dtype)
+        result = _checks.promoted(x.dtype, self.input_weight.dtype)
         with _checks.full_precision(x.device):
             spikes, last = self._run(_checks.cast(x, dtype), state)
         return _checks.cast(spikes, result), last

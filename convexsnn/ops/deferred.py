@@ -75,8 +75,8 @@ def report(status: Tensor, explain: Explain | None = None) -> None:
     if status.is_cuda:
         _highest(status.device)
     if not active():
-        if status.any():
-            _announce(int(status.max()), [_Call(status, explain)])
+        if (code := max(status.tolist())) != DONE:
+            _announce(code, [_Call(status, explain)])
         return
     with _pending.lock:
         if status.is_cuda and capturing():

@@ -5,6 +5,7 @@ without a word. So outside a compiled graph each op is called through an ``autog
 """
 
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
@@ -15,12 +16,12 @@ from torch.autograd import forward_ad
 from convexsnn import _checks
 
 Outputs = tuple[Tensor, ...]
+_PROBE = torch.empty(0, device="cpu")
 
 
 def forward_mode() -> bool:
     """Whether tangents may be about. ``unpack_dual`` hands its argument back untouched just when they cannot be."""
-    probe = torch.empty(0)
-    return forward_ad.unpack_dual(probe).primal is not probe
+    return forward_ad.unpack_dual(_PROBE).primal is not _PROBE
 
 
 def differentiating() -> bool:
@@ -110,8 +111,13 @@ def differentiable(
     op.register_autograd(gradient, setup_context=save)
     register_vmap(op, items)
 
+    def run(*args: Any) -> Outputs:
+        return op(*args)
+
+    run.__signature__ = inspect.signature(run)  # type: ignore[attr-defined]  # or torch works it out for each call
+
     class SpikingOp(torch.autograd.Function):
-        forward = staticmethod(lambda *args: op(*args))
+        forward = staticmethod(run)
         setup_context = staticmethod(save)
         backward = staticmethod(gradient)
         jvp = staticmethod(refuse)

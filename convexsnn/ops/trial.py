@@ -65,11 +65,20 @@ class _Gradients(NamedTuple):
     bias: Tensor
 
 
-class _Wanted(NamedTuple):
-    """Which of the costly gradients to find. The others come back empty."""
+class _Saved(NamedTuple):
+    """All that the gradients read. Each of the first two is None if the other's gradient is not wanted."""
 
-    x: bool
-    forward_weight: bool
+    x: Tensor | None
+    forward_weight: Tensor | None
+    raw_encoder: Tensor
+    encoder_floor: Tensor
+    fixed_decoder: Tensor | None
+
+
+class _Settings(NamedTuple):
+    spike_cost: float
+    curvature: float
+    backend: str
 
 
 _GROUPS = (Batch, Weights, Derivation, Dynamics, Window, Routing)
@@ -105,41 +114,44 @@ def _(*flat: Any) -> tuple[Tensor, ...]:
     return x.new_empty(x.shape[0], outputs), x.new_empty(x.shape[0], neurons)
 
 
-def _through_drive(args: Arguments, found: ImplicitGradients, wanted: _Wanted) -> _Gradients:
-    x = args.batch.x
-    return _Gradients(
-        x=found.drive @ args.weights.forward_weight if wanted.x else x.new_empty(0),
-        forward_weight=found.drive.T @ x if wanted.forward_weight else x.new_empty(0),
-        raw_encoder=found.raw_encoder,
-        threshold=found.threshold,
-        bias=found.bias,
-    )
+def _through_drive(saved: _Saved, found: ImplicitGradients) -> _Gradients:
+    drive, x, F = found.drive, saved.x, saved.forward_weight
+    g_x = drive.new_empty(0) if F is None else drive.mm(F)
+    g_F = drive.new_empty(0) if x is None else drive.t().mm(x)
+    return _Gradients(g_x, g_F, found.raw_encoder, found.threshold, found.bias)
 
 
-_BACKWARD_INPUTS = [("", Averages), ("grad_", AveragesCotangent), ("wants_", _Wanted), *_INPUTS]
+def _layer_of(saved: _Saved, how: Derivation, settings: _Settings) -> Layer:
+    """With stand-ins for all that the gradients do not read."""
+    raw, unread = saved.raw_encoder, saved.encoder_floor
+    weights = Weights(raw, raw, saved.encoder_floor, unread, unread, saved.fixed_decoder, None)
+    return Layer(weights, how, Dynamics(0.0, settings.spike_cost, 0.0, 0.0, 0.0))
+
+
+_BACKWARD_GROUPS = (Averages, _Saved, AveragesCotangent, Derivation, _Settings)
+_BACKWARD_INPUTS = [("grad_" if group is AveragesCotangent else "", group) for group in _BACKWARD_GROUPS]
 
 
 @torch.library.custom_op(
     "convexsnn::trial_backward", mutates_args=(), schema=schemas.schema(_BACKWARD_INPUTS, _Gradients)
 )
 def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
-    result, grad, wanted, *groups = schemas.grouped(flat, Averages, AveragesCotangent, _Wanted, *_GROUPS)
-    args = Arguments(*groups)
-    kernels = backends.load(args.routing.backend, result.mean.device)
-    found, status = kernels.implicit(result, grad, args.layer(), args.curvature())
+    result, saved, grad, how, settings = schemas.grouped(flat, *_BACKWARD_GROUPS)
+    kernels = backends.load(settings.backend, result.mean.device)
+    found, status = kernels.implicit(result, grad, _layer_of(saved, how, settings), settings.curvature)
     deferred.report(status)
-    return tuple(_through_drive(args, found, wanted))
+    return tuple(_through_drive(saved, found))
 
 
 @_backward_op.register_fake
 def _(*flat: Any) -> tuple[Tensor, ...]:
-    result, _, wanted, batch, weights = schemas.grouped(flat, Averages, AveragesCotangent, _Wanted, Batch, Weights)
+    result, saved = schemas.grouped(flat, Averages, _Saved)
     empty, (items, neurons) = result.mean.new_empty, result.rates.shape
     return tuple(
         _Gradients(
-            x=empty(items, weights.forward_weight.shape[1]) if wanted.x else empty(0),
-            forward_weight=empty(neurons, batch.x.shape[1]) if wanted.forward_weight else empty(0),
-            raw_encoder=empty(weights.raw_encoder.shape),
+            x=empty(0) if saved.forward_weight is None else empty(items, saved.forward_weight.shape[1]),
+            forward_weight=empty(0) if saved.x is None else empty(neurons, saved.x.shape[1]),
+            raw_encoder=empty(saved.raw_encoder.shape),
             threshold=empty(neurons),
             bias=empty(result.mean.shape[1]),
         )
@@ -147,34 +159,34 @@ def _(*flat: Any) -> tuple[Tensor, ...]:
 
 
 transforms.register_vmap(_backward_op)
-
-
-def _needed(ctx: Any) -> dict[str, bool]:
-    return dict(zip(_NAMES, ctx.needs_input_grad, strict=False))  # torch may add an input of its own
+_PLACES: Any = _Gradients._make(map(_NAMES.index, _Gradients._fields))  # of each among the op's arguments
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
     """Only what the gradients read is kept, so that a local rule may change the rest before the backward pass."""
-    args, needed = _named(inputs), _needed(ctx)
-    unread = args.batch.x.new_empty(0)
-    batch = Batch(args.batch.x if needed["forward_weight"] else unread, noise_key=None)
-    F = args.weights.forward_weight if needed["x"] else unread
-    weights = args.weights._replace(forward_weight=F, threshold=unread, bias=unread, silenced=None)
-    ctx.save_for_backward(*output, *batch, *weights)
+    args, needed = _named(inputs), ctx.needs_input_grad
+    x = args.batch.x if needed[_PLACES.forward_weight] else None
+    F = args.weights.forward_weight if needed[_PLACES.x] else None
+    ctx.save_for_backward(
+        *output, x, F, args.weights.raw_encoder, args.weights.encoder_floor, args.weights.fixed_decoder
+    )
     ctx.set_materialize_grads(False)
-    ctx.settings = (args.how, args.dyn, args.window, args.routing)
+    ctx.how, ctx.settings = args.how, _Settings(args.dyn.spike_cost, args.curvature(), args.routing.backend)
 
 
 def _backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-    result, batch, weights = schemas.grouped(ctx.saved_tensors, Averages, Batch, Weights)
-    args, needed = Arguments(batch, weights, *ctx.settings), _needed(ctx)
-    wanted = _Wanted(needed["x"], needed["forward_weight"])
     if transforms.differentiating():
-        traced = implicit.traceable_gradients(result, AveragesCotangent(*grads), args.layer(), args.curvature())
-        found = _through_drive(args, traced, wanted)
+        result, saved = schemas.grouped(ctx.saved_tensors, Averages, _Saved)
+        layer, grad = _layer_of(saved, ctx.how, ctx.settings), AveragesCotangent(*grads)
+        found = _through_drive(saved, implicit.traceable_gradients(result, grad, layer, ctx.settings.curvature))
     else:
-        found = _Gradients(*_backward_op(*result, *grads, *wanted, *args.flat()))
-    return tuple(getattr(found, name, None) if needed[name] else None for name in _NAMES)
+        found = _backward_op(*ctx.saved_tensors, *grads, *ctx.how, *ctx.settings)
+    gradients: list[Tensor | None] = [None] * len(_NAMES)
+    needed = ctx.needs_input_grad
+    for place, gradient in zip(_PLACES, found, strict=True):
+        if needed[place]:
+            gradients[place] = gradient
+    return tuple(gradients)
 
 
 _ITEMS = transforms.Items(_NAMES, inputs={"x": 0, "noise_key": 0}, outputs=(0, 0))
