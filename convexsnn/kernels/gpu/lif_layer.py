@@ -76,11 +76,12 @@ def constants_of(layer: Layer, tile: Tile) -> Constants:
     raw, threshold = tl.load(layer.raw_decay + at, tile.live, 0), tl.load(layer.threshold + at, tile.live, 0)
     folded = raw - 2 * tl.floor(raw * 0.5)
     size, slope = tl.where(folded > 1, 2 - folded, folded), tl.where(folded > 1, -1, 1).to(raw.dtype)
-    cosine, sine = tl.full(at.shape, 1, raw.dtype), tl.zeros(at.shape, raw.dtype)
+    constants = Constants(size, tl.zeros_like(size), threshold, slope, tl.zeros_like(size))
     if layer.phase is not None:
         phase = tl.load(layer.phase + at, tile.live, 0)
         cosine, sine = tl.cos(phase), tl.sin(phase)
-    return Constants(size * cosine, size * sine, threshold, slope * cosine, slope * sine)
+        constants = Constants(size * cosine, size * sine, threshold, slope * cosine, slope * sine)
+    return constants
 
 
 @triton.jit

@@ -10,7 +10,7 @@ from torch import Tensor
 from convexsnn.kernels import types
 from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.status import DONE, GRADIENT_OVERFLOW
-from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, all_finite, is_finite, neurons_of, real_of, root, weights
+from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, all_finite, is_finite, neurons_of, real_of, weights
 from convexsnn.kernels.reference import network as reference
 from convexsnn.kernels.types import Layer, WeightGradients
 
@@ -28,6 +28,8 @@ class Derived(NamedTuple):
     thresholds: Tensor  # NaN for a neuron with a weight that is not finite
     pulls: Tensor  # G b
     owns: Tensor  # G_i · D_i
+    units: Tensor  # see surrogate_scales, as for the next
+    gains: Tensor
     jumps: Tensor  # NaN where the decoder is not aligned
 
     def matrix(self) -> Tensor:
@@ -56,13 +58,21 @@ class _Rows(NamedTuple):
 
 
 @triton.jit
+def _root(value: Value) -> Value:
+    """To full precision in either dtype, by a step of Newton's method. ``tl.sqrt`` is approximate in float32."""
+    ordinary = (value > 0) & is_finite(value)
+    guess = tl.exp(0.5 * tl.log(tl.where(ordinary, value, 1)))
+    return tl.where(ordinary, 0.5 * (guess + value / guess), value)
+
+
+@triton.jit
 def _rows(raw: Value, floors: Value, at: Value, N: Value, M: Value, S: tl.constexpr, INHIBITORY: tl.constexpr) -> _Rows:
     k = tl.arange(0, S.ROWS)[:, None]
     given, floor = tl.load(raw + at[None, :] * M + k, (k < M) & (at[None, :] < N), 0), tl.load(floors + at, at < N, 1)
     rows = tl.abs(given) if INHIBITORY else given
-    vanished = root(tl.sum(rows * rows, 0)) < floor * _VANISHED
+    vanished = _root(tl.sum(rows * rows, 0)) < floor * _VANISHED
     rows += tl.where(vanished[None, :] & (k < M), floor[None, :] * _REVIVED, 0)
-    length = root(tl.sum(rows * rows, 0))
+    length = _root(tl.sum(rows * rows, 0))
     return _Rows(given, rows, length, tl.where(floor <= length, 1, floor / length))
 
 
@@ -70,7 +80,7 @@ def _rows(raw: Value, floors: Value, at: Value, N: Value, M: Value, S: tl.conste
 def _aligned_jumps(G: Value, D: Value) -> Value:
     jump = tl.sum(G * D, 0) / tl.sum(G * G, 0)
     aside = D - jump[None, :] * G
-    aligned = (jump > 0) & (root(tl.sum(aside * aside, 0)) <= root(tl.sum(D * D, 0)) * _ASIDE)
+    aligned = (jump > 0) & (_root(tl.sum(aside * aside, 0)) <= _root(tl.sum(D * D, 0)) * _ASIDE)
     return tl.where(aligned, jump, float("nan"))
 
 
@@ -89,10 +99,13 @@ def _derive(
     thresholds: Value,
     pulls: Value,
     owns: Value,
+    units: Value,
+    gains: Value,
     jumps: Value,
     jump: Number,
     cost: Number,
     centring: Number,
+    delay: Number,
     N: Number,
     M: Number,
     K: Number,
@@ -119,7 +132,11 @@ def _derive(
     tl.store(owns + at, own, live)
     if threshold is not None:
         pull = tl.sum(G * tl.load(bias + k, k < M, 0), 0)
-        level = tl.load(threshold + at, live, 0) + real_of(centring, real) * (own + real_of(cost, real))
+        reset = own + real_of(cost, real)
+        level = tl.load(threshold + at, live, 0) + real_of(centring, real) * reset
+        unit = 1 / tl.where(reset != 0, tl.abs(reset), 1)
+        tl.store(units + at, unit, live)
+        tl.store(gains + at, _root(unit / (1 + delay)), live)
         if silenced is not None:
             level = tl.where(tl.load(silenced + at, live, 0) != 0, float("inf"), level)
         finite, feature = is_finite(own) & is_finite(pull) & (level > -float("inf")), tl.zeros((), tl.int64)
@@ -137,21 +154,20 @@ def _layout(neurons: int, outputs: int, warps: int) -> dict[str, int]:
     return {"BLOCK": block, "TILES": triton.cdiv(neurons, block), "ROWS": rows, "num_warps": warps}
 
 
-def derive(layer: Layer, thresholds: bool = True, features: bool = False) -> Derived:
-    """``thresholds`` asks for them and for the pulls, and ``features`` for Fᵀ as well."""
+def derive(layer: Layer, thresholds: bool = True, features: bool = False, delay: int = 0) -> Derived:
+    """Without ``thresholds`` it finds only G, D and the jumps. ``features`` asks for Fᵀ too."""
     stored, how, dyn = layer
     (N, M), empty = stored.raw_encoder.shape, stored.raw_encoder.new_empty
-    K = stored.forward_weight.shape[1] if features else 0
-    result, layout = (
-        Derived(empty(M, N), empty(M, N), empty(K, N), empty(N), empty(N), empty(N), empty(N)),
-        _layout(N, M, 4),
-    )
+    K, layout = stored.forward_weight.shape[1] if features else 0, _layout(N, M, warps=4)
+    rows = {name: empty(N) for name in ("thresholds", "pulls", "owns", "units", "gains", "jumps")}
+    result = Derived(encoder=empty(M, N), decoder=empty(M, N), weight=empty(K, N), **rows)
     tiles.launch(
         _derive,
         layout["TILES"],
         **{**stored._asdict(), "threshold": stored.threshold if thresholds else None},
         **result._asdict(),
         **tiles.scalars(jump=how.jump, cost=dyn.spike_cost, centring=reference.CENTER * how.centered),
+        delay=delay,
         N=N,
         M=M,
         K=K,
@@ -253,6 +269,6 @@ def to_stored(
         M=M,
         INHIBITORY=how.inhibitory,
         TIED=tied,
-        **_layout(N, M, 16),
+        **_layout(N, M, warps=16),
     )
     return result, status

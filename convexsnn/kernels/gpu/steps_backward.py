@@ -15,7 +15,7 @@ from convexsnn.kernels.gpu.network import Derived, NetworkGradients, derive, to_
 from convexsnn.kernels.gpu.steps import run_steps
 from convexsnn.kernels.gpu.surrogates import COMPETITIVE, Softmax, compete, no_spike, pull_back
 from convexsnn.kernels.gpu.synapses import Synapses, decode
-from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, fetch, flush, keep, neurons_of, real_of, root, weights
+from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, fetch, flush, keep, neurons_of, real_of, weights
 from convexsnn.kernels.steps_types import Cotangent, Record, StepsGradients, StepsProblem
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 from convexsnn.kernels.types import Layer, WeightGradients
@@ -26,7 +26,8 @@ _THRESHOLD, _PULL, _OWN, _MATRICES = (tl.constexpr(row) for row in (THRESHOLD, P
 class _Given(NamedTuple):
     net: Synapses
     own: Value  # G_i · D_i
-    lateness: Value  # 1 / (1 + the steps of delay)
+    unit: Value  # see surrogate_scales
+    gain: Value
     per_second: Value  # the rate that one spike adds
     decay: Value
     span: Value
@@ -92,20 +93,9 @@ def _to_spikes(gy: Value, at: Value, net: Synapses, S: tl.constexpr) -> Value:
 
 
 @triton.jit
-def _unit(given: _Given, at: Value) -> Value:
-    """As in ``surrogate_scales``, as is the next."""
-    reset = tl.abs(tl.load(given.own + at, at < given.net.N, 1) + given.net.cost)
-    return 1 / tl.where(reset > 0, reset, 1)
-
-
-@triton.jit
-def _gain(given: _Given, at: Value) -> Value:
-    return tl.where(at < given.net.N, root(_unit(given, at) * given.lateness), 0)
-
-
-@triton.jit
 def _scaled_margin(given: _Given, step: _Step, at: Value) -> Value:
-    return _unit(given, at) * tl.load(step.margin + at, at < given.net.N, -float("inf"))
+    live = at < given.net.N
+    return tl.load(given.unit + at, live, 1) * tl.load(step.margin + at, live, -float("inf"))
 
 
 @triton.jit
@@ -156,7 +146,7 @@ def _undo_sending(
             own = _add(own, gz * s, item.own + at, live, S)
         else:
             _add_outer(item.encoder, bounce, gz, at, net, S)
-        gs = keep(gs * _gain(given, at), item.spikes + at, live, S)
+        gs = keep(gs * tl.load(given.gain + at, live, 0), item.spikes + at, live, S)
         if KIND == COMPETITIVE:
             softmax = compete(_scaled_margin(given, step, at), gs, given.parameter, softmax)
     return gs, own, softmax
@@ -185,7 +175,7 @@ def _undo_firing(
         at = neurons_of(tile, S)
         live, u = at < net.N, _scaled_margin(given, step, at)
         g_margin = pull_back(u, fetch(gs, item.spikes + at, live, S), given.parameter, softmax, KIND)
-        g_margin *= _gain(given, at)
+        g_margin *= tl.load(given.gain + at, live, 0)
         gz, g_drive = fetch(gz, item.inhibition + at, live, S) - g_margin, g_margin
         if R.voltage:
             g_drive += tl.load(step.g_voltage + at, live, 0)
@@ -235,6 +225,8 @@ def _steps_backward(
     encoder: Value,
     decoder: Value,
     owns: Value,
+    units: Value,
+    gains: Value,
     scratch: Value,
     g_mean: Value,
     g_rates: Value,
@@ -274,16 +266,8 @@ def _steps_backward(
     real: tl.constexpr = margins.dtype.element_ty
     index, lanes, k = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK), tl.arange(0, ROWS)
     net, row = Synapses(encoder, encoder, decoder, real_of(cost, real), N, M), index * N
-    lateness, sums_row = 1 / tl.full((), 1 + DELAY, real), d_neurons + row * (2 * M + _MATRICES)
-    given = _Given(
-        net,
-        owns,
-        lateness,
-        real_of(per_second, real),
-        real_of(decay, real),
-        real_of(span, real),
-        real_of(parameter, real),
-    )
+    sums_row, kept, moved = d_neurons + row * (2 * M + _MATRICES), real_of(decay, real), real_of(span, real)
+    given = _Given(net, owns, units, gains, real_of(per_second, real), kept, moved, real_of(parameter, real))
     item = _Item(
         d_inhibition + row,
         scratch + row,
@@ -346,6 +330,8 @@ def _carry_back(
         encoder=net.encoder,
         decoder=net.decoder,
         owns=net.owns,
+        units=net.units,
+        gains=net.gains,
         scratch=net.owns.new_empty(B, N),
         **{f"g_{name}": value for name, value in grad._asdict().items()},
         **{f"d_{name}": value for name, value in result._asdict().items()},
@@ -380,6 +366,6 @@ def _finish(
 
 
 def steps_backward(problem: StepsProblem, surrogate: SurrogateCode, grad: Cotangent) -> tuple[StepsGradients, Tensor]:
-    net = derive(problem.layer, features=not problem.is_constant())
+    net = derive(problem.layer, features=not problem.is_constant(), delay=problem.clock.delay)
     finish = partial(_finish, problem.layer, net, grad)
     return fused_backward.through_steps(partial(_carry_back, net, surrogate), finish, problem, grad)

@@ -75,12 +75,6 @@ def real_of(bits: Value, real: tl.constexpr) -> Value:
 
 
 @triton.jit
-def root(value: Value) -> Value:
-    """``tl.sqrt`` is approximate in float32."""
-    return tl.sqrt_rn(value) if value.dtype == tl.float32 else tl.sqrt(value)
-
-
-@triton.jit
 def is_finite(value: Value) -> Value:
     return tl.abs(value) < float("inf")
 
