@@ -9,6 +9,7 @@ from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn.errors import RunawayError
+from convexsnn.ops.deferred import deferred_checks
 from convexsnn.training import options
 from convexsnn.training.batches import Batch, Batches
 from convexsnn.training.experiment import Experiment, Metrics, Schedule, move
@@ -74,10 +75,13 @@ class Learner(lightning.LightningModule):
         self.optimizer.zero_grad()
         pieces = min(self.cfg.trainer.accumulate_grad_batches, *map(len, shares))  # as many on every rank
         mine, mean_share = shares[self.global_rank], len(batch.rows) / len(shares)  # DDP averages the ranks evenly
-        losses = [self._learn_from(rows, mean_share) * (len(rows) / len(mine)) for rows in mine.tensor_split(pieces)]
+        with deferred_checks():  # it is left before the weights change
+            losses = [
+                self._learn_from(rows, mean_share) * (len(rows) / len(mine)) for rows in mine.tensor_split(pieces)
+            ]
         self.last_loss = torch.stack(losses).sum()
         self.optimizers().step()  # type: ignore[union-attr]
-        if not torch.stack([self.last_loss, *(p.detach().sum() for p in self.parameters())]).sum().isfinite():
+        if not _checks.all_finite(torch.stack([self.last_loss, *(p.detach().sum() for p in self.parameters())])):
             raise RunawayError("The loss or the weights are no longer finite.")
         self.batches.next_step = batch.step + 1
         return self.last_loss
