@@ -1,5 +1,6 @@
 """Argument checks that name the argument and the cause."""
 
+import cmath
 import contextlib
 import decimal
 import numbers
@@ -18,9 +19,9 @@ _MaybeTensor = TypeVar("_MaybeTensor", bound=Tensor | None)
 
 
 def all_finite(value: Tensor) -> bool:
-    value = value.detach()
+    value = value.detach() if value.requires_grad else value
     # The sum is one cheap pass; only when it is not finite is each element looked at.
-    return bool(value.sum().isfinite()) or bool(value.isfinite().all())
+    return cmath.isfinite(value.sum().item()) or bool(value.isfinite().all())
 
 
 def finite(**tensors: Tensor) -> None:

@@ -34,6 +34,7 @@ def refresh(layer: Any) -> None:
             layer(next(layer.parameters()).new_empty(0, 1, layer.in_features))
 
 
+@torch.no_grad()
 def _as_mask(layer: Any, name: str) -> Tensor | None:
     """The zeros and ones that a weight's parametrizations multiply it by, if that is all that they do."""
     steps = layer.parametrizations[name]
@@ -52,9 +53,10 @@ def _as_mask(layer: Any, name: str) -> Tensor | None:
     return mask if is_mask else None
 
 
-@torch.no_grad()
 def free_entries(layer: Any, name: str) -> Tensor | None:
     """Where a masked weight may change, or None if it has no mask. Raises if it cannot be written at all."""
+    if isinstance(getattr(layer, name), nn.Parameter):
+        return None
     if _is_pruned(layer, name):
         return getattr(layer, f"{name}_mask") != 0
     if parametrize.is_parametrized(layer, name):
@@ -91,9 +93,18 @@ def _invert(layer: Any, values: Mapping[str, Tensor]) -> None:
 @torch.no_grad()
 def assign(layer: Any, updates: Mapping[str, Tensor]) -> None:
     """Give the named weights new values: all of them, or none if any is not finite. Masked entries stay zero."""
-    values = {name: value.to(getattr(layer, name).dtype) for name, value in updates.items()}
+    present = {name: getattr(layer, name) for name in updates}
+    values = {name: _checks.cast(value, present[name].dtype) for name, value in updates.items()}
     if not all(map(_checks.all_finite, values.values())):
         raise RunawayError("The local rule diverged, and its last update was not applied. Lower lr, or scale x down.")
+    if all(isinstance(weight, nn.Parameter) for weight in present.values()):
+        for name, value in values.items():
+            present[name].copy_(value)
+    else:
+        _assign_derived(layer, values)
+
+
+def _assign_derived(layer: Any, values: dict[str, Tensor]) -> None:
     free = {name: free_entries(layer, name) for name in values}
     inverted = [name for name in values if free[name] is None and parametrize.is_parametrized(layer, name)]
     _invert(layer, {name: values.pop(name) for name in inverted})

@@ -1,4 +1,4 @@
-"""What a back end must offer. Each kernel is the function of the same name in a module of the same name.
+"""What a back end must offer. Each kernel is a function in modules of the same name in all three.
 
 A kernel takes tensors and gives contiguous tensors, and builds no autograd graph. ``reference/`` has the equations. A
 layer's kernels take its weights as it stores them, and return a tensor of ``status`` codes beside their result.
@@ -8,6 +8,7 @@ from typing import Protocol
 
 from torch import Tensor
 
+from convexsnn.kernels.boundary_types import Learner, Pace, Samples
 from convexsnn.kernels.lif_types import LIFCotangent, LIFGradients, LIFResult, Neurons, Reset
 from convexsnn.kernels.solver_types import (
     ChouNetwork,
@@ -75,6 +76,14 @@ class LIFKernels(Protocol):
         """Carry ``grad`` back through ``lif``, given the ``voltages`` that it kept."""
 
 
+class RuleKernels(Protocol):
+    def boundary_sums(self, sums: Tensor, samples: Samples, layer: Layer) -> tuple[Tensor, Tensor]:
+        """The packed ``sums`` with the samples added, and a status that tells which targets are not finite."""
+
+    def boundary_step(self, sums: Tensor, before: Learner, pace: Pace, free: Tensor | None) -> Learner:
+        """Apply the sums. ``free`` tells which entries of each ``(F_i, T_i)`` may change, or is None for all."""
+
+
 class SolverKernels(Protocol):
     """Each advances ``state`` in place, which must be contiguous, and changes nothing else."""
 
@@ -88,5 +97,5 @@ class SolverKernels(Protocol):
         """The convex network on a grid of sites, each of which inhibits only its neighbours."""
 
 
-class Backend(ConvexKernels, LIFKernels, SolverKernels, Protocol):
+class Backend(ConvexKernels, LIFKernels, RuleKernels, SolverKernels, Protocol):
     """Met by the module ``backend`` of each of ``reference``, ``cpu`` and ``gpu``."""

@@ -54,7 +54,9 @@ class LocalRule:
 
     def _memory_on(self, device: torch.device) -> dict[str, Tensor]:
         """The memory, after following the layer to ``device``."""
-        self._memory = {name: value.to(device, _checks.widest_dtype(device)) for name, value in self._memory.items()}
+        if any(value.device != device for value in self._memory.values()):
+            wide = _checks.widest_dtype(device)
+            self._memory = {name: value.to(device, wide) for name, value in self._memory.items()}
         return self._memory
 
     def _apply(self) -> bool:

@@ -1,37 +1,30 @@
 """Local rules that move each neuron's boundary onto the target function."""
 
-from typing import NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from convexsnn import _checks, _weights
 from convexsnn._distributed import gather_rows, sum_over_ranks
+from convexsnn.kernels import backends
+from convexsnn.kernels.boundary_types import Learner, Pace, Samples, sum_columns
+from convexsnn.kernels.status import NOT_FINITE
+from convexsnn.kernels.types import Derivation, Dynamics, Layer, Weights
 from convexsnn.layers import ConvexSNN
+from convexsnn.ops import deferred
 from convexsnn.plasticity._rule import LocalRule, Schedule, value_at
 
 _DEFAULTS = {"balanced": (0.3, 0.01), "paper": (1e-3, 0.0)}
-_MEMORY = 0.2  # the weight of the latest step in a neuron's running mean and variance of its input
 _BLOCK = 64  # samples whose sequential updates are solved at once
 
 
-class _Sums(NamedTuple):
-    """Each neuron's sums over the samples in which it fired. They are stored as the columns of one tensor."""
+def _explain_target(target: Tensor, code: int, item: int) -> None:
+    _checks.finite(target=target)
 
-    fired: Tensor  # (N,), as are the next two
-    error: Tensor
-    square: Tensor  # of |x|²
-    x: Tensor  # (N, K), as is the next
-    error_x: Tensor
-    samples: Tensor  # all that were observed, whether it fired or not, (N,)
 
-    def packed(self) -> Tensor:
-        return torch.column_stack(self)
-
-    @staticmethod
-    def unpacked(columns: Tensor, features: int) -> "_Sums":
-        fired, error, square, x, error_x, samples = columns.split([1, 1, 1, features, features, 1], dim=1)
-        return _Sums(fired[:, 0], error[:, 0], square[:, 0], x, error_x, samples[:, 0])
+def _rows(value: Tensor, dtype: torch.dtype) -> Tensor:
+    return _checks.cast(value if value.dim() == 2 else value.reshape(-1, value.shape[-1]), dtype)
 
 
 class BoundaryRule(LocalRule):
@@ -73,7 +66,7 @@ class BoundaryRule(LocalRule):
         N, K = layer.num_neurons, layer.in_features
         shapes = {"samples": (0, K + layer.out_features + N)}  # x, target and spike counts
         if variant == "balanced":
-            shapes = {"sums": (N, 2 * K + 4), "mean": (N, K), "variance": (N,), "seen": (N,), "idle": (N,)}  # type: ignore[dict-item]
+            shapes = {"sums": (N, sum_columns(K)), "mean": (N, K), "variance": (N,), "seen": (N,), "idle": (N,)}  # type: ignore[dict-item]
         super().__init__(
             {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}, ("samples",)
         )
@@ -88,22 +81,31 @@ class BoundaryRule(LocalRule):
         layer = self.layer
         _checks.real_input("x", x, layer.in_features, layer.threshold.device)
         _checks.shape("target", target, *x.shape[:-1], layer.out_features)
-        _checks.finite(target=target)
         y, rates = layer.trial(x)
-        memory, wide = self._memory_on(x.device), _checks.widest_dtype(x.device)
-        x, target, rates = (value.reshape(-1, value.shape[-1]).to(x.device, wide) for value in (x, target, rates))
-        if self.variant == "paper":
-            counts = (rates * (layer.duration - layer.settle)).round()
-            memory["samples"] = torch.cat([memory["samples"], torch.cat([x, target, counts], dim=1)])
-            return y
-        F, T, G = (value.to(wide) for value in (layer.forward_weight, layer.threshold, layer.encoder))
-        filtered = rates / layer.leak if layer.leak else rates * (layer.settle + layer.duration) / 2
-        fired = (rates > 0).to(wide).T
-        error = fired * (F @ x.T - T[:, None] - G @ target.T - layer.spike_cost * filtered.T)
-        samples = torch.full_like(T, len(x))
-        sums = _Sums(fired.sum(1), error.sum(1), fired @ x.square().sum(1), fired @ x, error @ x, samples)
-        memory["sums"] = memory["sums"] + sums.packed()
+        dtype = _checks.working_dtype(y, target)
+        filter_time = 1 / layer.leak if layer.leak else (layer.settle + layer.duration) / 2
+        samples = Samples._make([*(_rows(value, dtype) for value in (x, target.to(x.device), y, rates)), filter_time])
+        (self._add_to_sums if self.variant == "balanced" else self._add_to_list)(self._memory_on(x.device), samples)
         return y
+
+    def _add_to_sums(self, memory: dict[str, Tensor], samples: Samples) -> None:
+        layer, dtype = self.layer, samples.x.dtype
+        stored = (layer.forward_weight, layer.raw_encoder, layer.encoder_floor, layer.threshold, layer.bias)
+        weights = Weights._make([*(_checks.cast(value, dtype) for value in stored), None, None])
+        dyn = Dynamics(float(layer.leak), float(layer.spike_cost), noise=0.0, dt=0.0, max_spikes=0.0)
+        how = Derivation(layer.inhibitory, float(layer.jump), centered=False)
+        kernels = backends.load(layer.backend, samples.x.device)
+        sums, status = kernels.boundary_sums(memory["sums"], samples, Layer(weights, how, dyn))
+        deferred.report(status, partial(_explain_target, samples.target))
+        memory["sums"] = sums
+
+    def _add_to_list(self, memory: dict[str, Tensor], samples: Samples) -> None:
+        known = samples.target.isfinite().all(1)
+        deferred.report(NOT_FINITE * ~known, partial(_explain_target, samples.target))
+        wide, time = memory["samples"].dtype, self.layer.duration - self.layer.settle
+        rows = torch.cat([samples.x.to(wide), samples.target.to(wide), (samples.rates.to(wide) * time).round()], dim=1)
+        used = known & samples.readout.isfinite().all(1)  # after a deferred failure, the others still count
+        memory["samples"] = torch.cat([memory["samples"], torch.where(used[:, None], rows, 0)])
 
     def _free_entries(self) -> Tensor | None:
         """Which entries of each neuron's ``(F_i, T_i)`` may change, ``(N, K + 1)``; None if nothing is masked."""
@@ -123,28 +125,17 @@ class BoundaryRule(LocalRule):
         return self._balanced(memory, lr, drift) if self.variant == "balanced" else self._paper(memory, lr, drift)
 
     def _balanced(self, memory: dict[str, Tensor], lr: float, drift: float) -> bool:
-        layer, packed = self.layer, sum_over_ranks(memory["sums"])
-        sums = _Sums.unpacked(packed, layer.in_features)
-        if not sums.samples.any():
+        layer, sums = self.layer, sum_over_ranks(memory["sums"])
+        if not sums[0, -1]:  # the number of samples
             return False
-        memory["sums"] = torch.zeros_like(packed)
-        fired = sums.fired > 0
-        _, error, square, x, error_x, _ = _Sums.unpacked(packed / sums.fired.clamp(min=1)[:, None], layer.in_features)
-
-        weight = fired * (1 - (1 - _MEMORY) * memory["seen"])
-        mean = memory["mean"].lerp(x, weight[:, None])
-        free = self._free_entries()
-        pivot = mean if free is None else mean * free[:, -1:]  # with T fixed, a boundary can turn only about 0
-        spread = square - 2 * (pivot * x).sum(1) + pivot.square().sum(1)
-        variance = memory["variance"].lerp(spread, weight)
-        bound = torch.maximum(variance, spread) + 1e-6 * square + 1e-30
-        turn = -lr * (error_x - error[:, None] * pivot) / bound[:, None]
-        if free is not None:
-            turn *= free[:, :-1]
-        idle = (memory["idle"] + 1) * ~fired
-        shift = lr * error + (turn * pivot).sum(1) - drift * (idle >= self.patience).to(packed.dtype)
-        _weights.assign(layer, {"forward_weight": layer.forward_weight + turn, "threshold": layer.threshold + shift})
-        memory.update(mean=mean, variance=variance, idle=idle, seen=memory["seen"].maximum(fired))
+        memory["sums"] = torch.zeros_like(sums)
+        dtype = _checks.working_dtype(layer.threshold)
+        F, T = _checks.cast(layer.forward_weight, dtype), _checks.cast(layer.threshold, dtype)
+        before = Learner(F, T, memory["mean"], memory["variance"], memory["seen"], memory["idle"])
+        pace = Pace(float(lr), float(drift), int(self.patience))
+        after = backends.load(layer.backend, sums.device).boundary_step(sums, before, pace, self._free_entries())
+        _weights.assign(layer, {"forward_weight": after.forward_weight, "threshold": after.threshold})
+        memory.update(mean=after.mean, variance=after.variance, seen=after.seen, idle=after.idle)
         return True
 
     def _paper(self, memory: dict[str, Tensor], lr: float, drift: float) -> bool:

@@ -1,5 +1,6 @@
 """This back end's kernels, as ``contract.Backend`` asks for them."""
 
+from convexsnn.kernels.cpu.boundary import boundary_step, boundary_sums
 from convexsnn.kernels.cpu.chou import chou
 from convexsnn.kernels.cpu.implicit import implicit
 from convexsnn.kernels.cpu.lca import lca
@@ -10,4 +11,17 @@ from convexsnn.kernels.cpu.steps import steps
 from convexsnn.kernels.cpu.steps_backward import steps_backward
 from convexsnn.kernels.cpu.trial import layer_trial, trial
 
-__all__ = ["chou", "implicit", "layer_trial", "lca", "lif", "lif_backward", "sites", "steps", "steps_backward", "trial"]
+__all__ = [
+    "boundary_step",
+    "boundary_sums",
+    "chou",
+    "implicit",
+    "layer_trial",
+    "lca",
+    "lif",
+    "lif_backward",
+    "sites",
+    "steps",
+    "steps_backward",
+    "trial",
+]

@@ -9,5 +9,19 @@ from convexsnn.kernels.gpu.sites import sites
 from convexsnn.kernels.gpu.steps import steps
 from convexsnn.kernels.gpu.steps_backward import steps_backward
 from convexsnn.kernels.gpu.trial import layer_trial, trial
+from convexsnn.kernels.reference.boundary import boundary_step, boundary_sums
 
-__all__ = ["chou", "implicit", "layer_trial", "lca", "lif", "lif_backward", "sites", "steps", "steps_backward", "trial"]
+__all__ = [
+    "boundary_step",
+    "boundary_sums",
+    "chou",
+    "implicit",
+    "layer_trial",
+    "lca",
+    "lif",
+    "lif_backward",
+    "sites",
+    "steps",
+    "steps_backward",
+    "trial",
+]

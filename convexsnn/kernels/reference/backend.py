@@ -1,5 +1,6 @@
 """This back end's kernels, as ``contract.Backend`` asks for them."""
 
+from convexsnn.kernels.reference.boundary import boundary_step, boundary_sums
 from convexsnn.kernels.reference.chou import chou
 from convexsnn.kernels.reference.implicit import implicit
 from convexsnn.kernels.reference.lca import lca
@@ -10,4 +11,17 @@ from convexsnn.kernels.reference.steps import steps
 from convexsnn.kernels.reference.steps_backward import steps_backward
 from convexsnn.kernels.reference.trial import layer_trial, trial
 
-__all__ = ["chou", "implicit", "layer_trial", "lca", "lif", "lif_backward", "sites", "steps", "steps_backward", "trial"]
+__all__ = [
+    "boundary_step",
+    "boundary_sums",
+    "chou",
+    "implicit",
+    "layer_trial",
+    "lca",
+    "lif",
+    "lif_backward",
+    "sites",
+    "steps",
+    "steps_backward",
+    "trial",
+]
