@@ -14,6 +14,7 @@ from convexsnn._options import choice as choice
 from convexsnn._options import count as count
 from convexsnn._options import number as number
 
+CPU = torch.device("cpu")  # comparing with it is much faster than reading a device's type
 _AS_IT_IS = contextlib.nullcontext()
 _MaybeTensor = TypeVar("_MaybeTensor", bound=Tensor | None)
 
@@ -34,10 +35,11 @@ def shape(name: str, value: Tensor, *axes: int | str) -> None:
     """Require a shape. A string stands for an axis of any length."""
     if not isinstance(value, Tensor):
         raise ValueError(f"{name} must be a tensor, got {type(value).__name__}")
-    if value.dim() != len(axes) or any(
-        not isinstance(want, str) and want != got for want, got in zip(axes, value.shape, strict=True)
-    ):
-        raise ValueError(f"{name} must have shape ({', '.join(map(str, axes))}), got {tuple(value.shape)}")
+    fits = len(sizes := value.shape) == len(axes)
+    for want, got in zip(axes, sizes, strict=False):
+        fits = fits and (isinstance(want, str) or want == got)
+    if not fits:
+        raise ValueError(f"{name} must have shape ({', '.join(map(str, axes))}), got {tuple(sizes)}")
 
 
 def real_input(name: str, value: Tensor, features: int, device: torch.device) -> None:
@@ -102,16 +104,22 @@ def cast(value: _MaybeTensor, dtype: torch.dtype) -> _MaybeTensor:
     return value if value is None or value.dtype == dtype else value.to(dtype)  # type: ignore[return-value]
 
 
+def moved(value: Tensor, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """On the device of ``like``, and by default in its dtype."""
+    device, dtype = like.device, dtype or like.dtype
+    return value if value.dtype == dtype and value.device == device else value.to(device, dtype)
+
+
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Turns autocast off: a half-precision voltage could not resolve a spike."""
-    kind = "cpu" if (kind := device.type) == "meta" else kind
+    kind = "cpu" if device == CPU or device.type == "meta" else device.type
     if torch.compiler.is_compiling() or torch.is_autocast_enabled(kind):  # a traced graph may be run under it later
         return torch.autocast(kind, enabled=False)
     return _AS_IT_IS
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device != CPU and device.type == "mps" else torch.float64
 
 
 def weights(given: dict[str, Any], options: dict[str, Any], required: int) -> tuple[dict[str, Tensor], dict[str, Any]]:

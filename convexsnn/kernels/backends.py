@@ -8,7 +8,7 @@ import warnings
 
 import torch
 
-from convexsnn import surrogates
+from convexsnn import _checks, surrogates
 from convexsnn.errors import BackendWarning
 from convexsnn.kernels.contract import Backend
 from convexsnn.kernels.host import OnHost
@@ -49,6 +49,8 @@ def triton_fault(device: torch.device) -> str | None:
 
 
 def _fastest(device: torch.device) -> str:
+    if device == _checks.CPU and _numba_fault() is None:
+        return "numba"
     faults = []
     if device.type != "cpu":
         fault = triton_fault(device) if device.type == "cuda" else "the Triton kernels need CUDA"

@@ -271,16 +271,11 @@ class ConvexSNN(nn.Module):
         for name in names:
             _checks.choice("record", name, _RECORDS)
         layer = Layer(weights, self._derivation(), self._dynamics(length * self.dt))
-        first = (
-            First(None, None, None, self._keys(batch)) if state is None else self._resumed(state, batch, weights.bias)
-        )
-        problem = StepsProblem(
-            _checks.cast(x, weights.threshold.dtype), layer, first, Clock(length, start=0, delay=self.delay_steps)
-        )
+        first, wanted = self._start(state, batch, weights.bias), Record(True, *(name in names for name in _RECORDS))
+        clock = Clock(length, start=0, delay=self.delay_steps)
+        problem = StepsProblem(_checks.cast(x, weights.threshold.dtype), layer, first, clock)
         with _checks.full_precision(x.device):
-            out = steps.steps(
-                problem, Record(True, *(name in names for name in _RECORDS)), self.surrogate, self.backend
-            )
+            out = steps.steps(problem, wanted, self.surrogate, self.backend)
         assert first.noise_key is not None
         last = State(out.last_readout, out.last_inhibition, out.last_pending, first.noise_key + length)
         spikes, voltage, events = (getattr(out, name) if name in names else None for name in _RECORDS)
@@ -366,7 +361,9 @@ class ConvexSNN(nn.Module):
         source = device if device.type != "cpu" and deferred.active() else "cpu"
         return torch.randint(2**62, (batch,), device=source).to(device)
 
-    def _resumed(self, state: State, batch: int, like: Tensor) -> First:
+    def _start(self, state: State | None, batch: int, like: Tensor) -> First:
+        if state is None:
+            return First(None, None, None, self._keys(batch))
         if not isinstance(state, State):
             raise ValueError(f"state must be the state of an earlier run, got {type(state).__name__}")
         _checks.shape("state.readout", state.readout, batch, self.out_features)
@@ -375,8 +372,8 @@ class ConvexSNN(nn.Module):
             "state.pending (one row a step of delay)", state.pending, batch, self.delay_steps, self.num_neurons
         )
         _checks.shape("state.noise_key", state.noise_key, batch)
-        y, z, pending = (value.to(like) for value in (state.readout, state.inhibition, state.pending))
-        return First(y, z, pending, state.noise_key.to(y.device, torch.int64))
+        y, z, pending = (_checks.moved(value, like) for value in (state.readout, state.inhibition, state.pending))
+        return First(y, z, pending, _checks.moved(state.noise_key, like, torch.int64))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """Take over the saved layer's signs and decoder, without which its weights would mean something else."""

@@ -264,5 +264,5 @@ class LIF(nn.Module):
         if state.voltage.is_complex() != turns:
             raise ValueError("state.voltage must be complex if the decay is, and real otherwise")
         complex_dtype = torch.complex128 if x.dtype == torch.float64 else torch.complex64
-        voltage = state.voltage.to(x.device, complex_dtype) if turns else state.voltage.to(x)
-        return LIFState(voltage, state.spikes.to(x), state.inputs.to(x))
+        voltage = _checks.moved(state.voltage, x, complex_dtype if turns else None)
+        return LIFState(voltage, _checks.moved(state.spikes, x), _checks.moved(state.inputs, x))

@@ -20,7 +20,7 @@ from convexsnn.kernels.lif_types import (
 )
 from convexsnn.kernels.reference import lif as reference
 from convexsnn.kernels.surrogate_codes import SurrogateCode
-from convexsnn.ops import deferred, diagnosis, schemas, transforms
+from convexsnn.ops import deferred, define, diagnosis, schemas, transforms
 
 _ONLY_FIRST_GRADIENTS = (
     "The fused LIF kernels give first derivatives in reverse mode, as backward, torch.func.grad and jacrev take them. "
@@ -46,7 +46,7 @@ _GROUPS = (Neurons, Reset, SurrogateCode, _Routing)
 _INPUTS = [("", group) for group in _GROUPS]
 
 
-@torch.library.custom_op("convexsnn::lif", mutates_args=(), schema=schemas.schema(_INPUTS, LIFResult))
+@define.op("lif", schemas.schema(_INPUTS, LIFResult))
 def _forward_op(*flat: Any) -> tuple[Tensor, ...]:
     neurons, reset, _, routing = schemas.grouped(flat, *_GROUPS)
     result, status = backends.load(routing.backend, neurons.x.device).lif(neurons, reset, routing.keep_voltages)
@@ -54,7 +54,7 @@ def _forward_op(*flat: Any) -> tuple[Tensor, ...]:
     return tuple(result)
 
 
-@_forward_op.register_fake
+@torch.library.register_fake(_forward_op)
 def _(*flat: Any) -> tuple[Tensor, ...]:
     neurons, _, _, routing = schemas.grouped(flat, *_GROUPS)
     return tuple(map(neurons.x.new_empty, result_shapes(neurons, routing.keep_voltages)))
@@ -63,7 +63,7 @@ def _(*flat: Any) -> tuple[Tensor, ...]:
 _BACKWARD_SCHEMA = schemas.schema([("grad_", LIFCotangent), ("", _Tape), *_INPUTS], LIFGradients)
 
 
-@torch.library.custom_op("convexsnn::lif_backward", mutates_args=(), schema=_BACKWARD_SCHEMA)
+@define.op("lif_backward", _BACKWARD_SCHEMA)
 def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
     grad, tape, neurons, reset, surrogate, routing = schemas.grouped(flat, LIFCotangent, _Tape, *_GROUPS)
     kernels, voltages = backends.load(routing.backend, neurons.x.device), tape.voltages
@@ -75,7 +75,7 @@ def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
     return tuple(found)
 
 
-@_backward_op.register_fake
+@torch.library.register_fake(_backward_op)
 def _(*flat: Any) -> tuple[Tensor, ...]:
     _, tape, neurons = schemas.grouped(flat, LIFCotangent, _Tape, Neurons)
     return tuple(map(neurons.x.new_empty, gradient_shapes(neurons, tape.wants_x).values()))
@@ -108,7 +108,7 @@ _forward = transforms.differentiable(_forward_op, _ONLY_FIRST_GRADIENTS, _save, 
 _CHECK_SCHEMA = schemas.schema([("last_", _Value), ("", Neurons)], _Value)
 
 
-@torch.library.custom_op("convexsnn::lif_check", mutates_args=(), schema=_CHECK_SCHEMA)
+@define.op("lif_check", _CHECK_SCHEMA)
 def _checked_zero(last_re: Tensor, *flat: Any) -> Tensor:
     """An op, since ``vmap`` allows no check of values outside one. Adding its zero keeps it in a compiled graph."""
     neurons = Neurons(*flat)
@@ -116,7 +116,7 @@ def _checked_zero(last_re: Tensor, *flat: Any) -> Tensor:
     return last_re.new_zeros(())
 
 
-_checked_zero.register_fake(lambda last_re, *_: last_re.new_empty(()))
+torch.library.register_fake(_checked_zero, lambda last_re, *_: last_re.new_empty(()))
 transforms.register_vmap(_checked_zero)
 
 

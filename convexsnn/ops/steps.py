@@ -23,7 +23,7 @@ from convexsnn.kernels.steps_types import (
 )
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 from convexsnn.kernels.types import Derivation, Dynamics, Layer, Weights
-from convexsnn.ops import bounded, deferred, diagnosis, schemas, transforms
+from convexsnn.ops import bounded, deferred, define, diagnosis, schemas, transforms
 
 _ONLY_FIRST_GRADIENTS = (
     "The fused time steps give first derivatives in reverse mode, as backward, torch.func.grad and jacrev take them. "
@@ -81,13 +81,13 @@ def run_checked(problem: StepsProblem, record: Record, backend: str) -> StepsRes
     return result
 
 
-@torch.library.custom_op("convexsnn::steps", mutates_args=(), schema=schemas.schema(_INPUTS, StepsResult))
+@define.op("steps", schemas.schema(_INPUTS, StepsResult))
 def _forward_op(*flat: Any) -> tuple[Tensor, ...]:
     args = _named(flat)
     return tuple(run_checked(args.problem(), args.record, args.routing.backend))
 
 
-@_forward_op.register_fake
+@torch.library.register_fake(_forward_op)
 def _(*flat: Any) -> tuple[Tensor, ...]:
     args = _named(flat)
     x, spikes = args.inp.x, torch.library.get_ctx().new_dynamic_size() if args.record.events else 0
@@ -98,7 +98,7 @@ def _(*flat: Any) -> tuple[Tensor, ...]:
 _BACKWARD_SCHEMA = schemas.schema([("grad_", Cotangent), *_INPUTS], StepsGradients)
 
 
-@torch.library.custom_op("convexsnn::steps_backward", mutates_args=(), schema=_BACKWARD_SCHEMA)
+@define.op("steps_backward", _BACKWARD_SCHEMA)
 def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
     grad, *groups = schemas.grouped(flat, Cotangent, *_GROUPS)
     args = _Arguments(*groups)
@@ -108,7 +108,7 @@ def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
     return tuple(gradients)
 
 
-@_backward_op.register_fake
+@torch.library.register_fake(_backward_op)
 def _(*flat: Any) -> tuple[Tensor, ...]:
     _, *groups = schemas.grouped(flat, Cotangent, *_GROUPS)
     problem = _Arguments(*groups).problem()

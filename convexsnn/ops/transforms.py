@@ -74,7 +74,14 @@ def _mapped(op: Any, items: Items | None, info: Any, axes: Sequence[Any], *args:
 
 
 def register_vmap(op: Any, items: Items | None = None) -> None:
-    op.register_vmap(functools.partial(_mapped, op, items))
+    torch.library.register_vmap(op, functools.partial(_mapped, op, items))
+
+
+def _device_of(grads: Sequence[Tensor | None]) -> torch.device:
+    for grad in grads:
+        if grad is not None:
+            return grad.device
+    return _checks.CPU
 
 
 def _save_nothing(ctx: Any, inputs: Any, output: Any) -> None:
@@ -104,11 +111,10 @@ def differentiable(
         return SpikingOp.apply(*args) if differentiating() else op(*args)
 
     def gradient(ctx: Any, *grads: Tensor | None) -> Any:
-        device = next((grad.device for grad in grads if grad is not None), torch.device("cpu"))
-        with _checks.full_precision(device):  # the caller of backward may be inside autocast
+        with _checks.full_precision(_device_of(grads)):  # the caller of backward may be inside autocast
             return (backward or refuse)(ctx, *grads)
 
-    op.register_autograd(gradient, setup_context=save)
+    torch.library.register_autograd(op, gradient, setup_context=save)
     register_vmap(op, items)
 
     def run(*args: Any) -> Outputs:

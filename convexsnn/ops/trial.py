@@ -22,7 +22,7 @@ from convexsnn.kernels.types import (
     Weights,
     Window,
 )
-from convexsnn.ops import bounded, deferred, diagnosis, implicit, schemas, steps, transforms
+from convexsnn.ops import bounded, deferred, define, diagnosis, implicit, schemas, steps, transforms
 
 
 class Batch(NamedTuple):
@@ -94,7 +94,7 @@ def _explain(args: Arguments, code: int, item: int) -> None:
     diagnosis.explain_convex(args.in_steps(), code, item)
 
 
-@torch.library.custom_op("convexsnn::trial", mutates_args=(), schema=schemas.schema(_INPUTS, Averages))
+@define.op("trial", schemas.schema(_INPUTS, Averages))
 def _forward_op(*flat: Any) -> tuple[Tensor, ...]:
     args = _named(flat)
     if args.dyn.noise > 0 or args.routing.delay_steps > 0:  # these have no closed form
@@ -107,7 +107,7 @@ def _forward_op(*flat: Any) -> tuple[Tensor, ...]:
     return tuple(averages)
 
 
-@_forward_op.register_fake
+@torch.library.register_fake(_forward_op)
 def _(*flat: Any) -> tuple[Tensor, ...]:
     args = _named(flat)
     x, (neurons, outputs) = args.batch.x, args.weights.raw_encoder.shape
@@ -132,9 +132,7 @@ _BACKWARD_GROUPS = (Averages, _Saved, AveragesCotangent, Derivation, _Settings)
 _BACKWARD_INPUTS = [("grad_" if group is AveragesCotangent else "", group) for group in _BACKWARD_GROUPS]
 
 
-@torch.library.custom_op(
-    "convexsnn::trial_backward", mutates_args=(), schema=schemas.schema(_BACKWARD_INPUTS, _Gradients)
-)
+@define.op("trial_backward", schemas.schema(_BACKWARD_INPUTS, _Gradients))
 def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
     result, saved, grad, how, settings = schemas.grouped(flat, *_BACKWARD_GROUPS)
     kernels = backends.load(settings.backend, result.mean.device)
@@ -143,7 +141,7 @@ def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
     return tuple(_through_drive(saved, found))
 
 
-@_backward_op.register_fake
+@torch.library.register_fake(_backward_op)
 def _(*flat: Any) -> tuple[Tensor, ...]:
     result, saved = schemas.grouped(flat, Averages, _Saved)
     empty, (items, neurons) = result.mean.new_empty, result.rates.shape

@@ -23,8 +23,8 @@ def _explain_target(target: Tensor, code: int, item: int) -> None:
     _checks.finite(target=target)
 
 
-def _rows(value: Tensor, dtype: torch.dtype) -> Tensor:
-    return _checks.cast(value if value.dim() == 2 else value.reshape(-1, value.shape[-1]), dtype)
+def _rows(value: Tensor, like: Tensor, dtype: torch.dtype) -> Tensor:
+    return _checks.moved(value if value.dim() == 2 else value.reshape(-1, value.shape[-1]), like, dtype)
 
 
 class BoundaryRule(LocalRule):
@@ -84,7 +84,7 @@ class BoundaryRule(LocalRule):
         y, rates = layer.trial(x)
         dtype = _checks.working_dtype(y, target)
         filter_time = 1 / layer.leak if layer.leak else (layer.settle + layer.duration) / 2
-        samples = Samples._make([*(_rows(value, dtype) for value in (x, target.to(x.device), y, rates)), filter_time])
+        samples = Samples._make([*(_rows(value, y, dtype) for value in (x, target, y, rates)), filter_time])
         (self._add_to_sums if self.variant == "balanced" else self._add_to_list)(self._memory_on(x.device), samples)
         return y
 

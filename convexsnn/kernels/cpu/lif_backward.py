@@ -285,7 +285,7 @@ def _blank_block(layer: Stored, rows: int) -> _Block:
         np.empty((rows, features), model.dtype),
         matrix_like(model, rows if sources else 0, N),
         np.empty((sources + 1, max(rows, N) + LANES), np.uint32),
-        np.empty(sources, np.int64),
+        np.empty(sources, np.uint32),
         zero_rows(model, _NEURON_SUMS, N),
         np.zeros((_NEURON_SUMS, N)),
         matrix_like(model, features, N),
