@@ -23,13 +23,14 @@ from convexsnn.kernels.gpu.lif_layer import (
 from convexsnn.kernels.gpu.lists import IN_FLIGHT
 from convexsnn.kernels.gpu.status import DONE, GRADIENT_OVERFLOW
 from convexsnn.kernels.gpu.surrogates import COMPETITIVE, Softmax, compete, no_spike, pull_back
-from convexsnn.kernels.gpu.tiles import Number, Value, all_finite, fetch, is_finite, keep, real_of
+from convexsnn.kernels.gpu.tiles import Number, Value, all_finite, fetch, is_finite, keep, neurons_of, real_of
 from convexsnn.kernels.lif_types import CONSTANTS, LIFCotangent, LIFGradients, Neurons, Reset, through_input
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 
 _RAW_DECAY, _PHASE, _THRESHOLD = map(tl.constexpr, (lif_types.RAW_DECAY, lif_types.PHASE, lif_types.THRESHOLD))
 _CACHED_NEURONS = 128  # up to which the recurrent weights stay in a multiprocessor's own cache
-_SHARING = 4  # items that share each load of the weights beyond that. More would not fit the registers.
+# Items that share each load of the weights beyond that. More would not fit the registers.
+_SHARING = {torch.float32: 4, torch.float64: 2}
 
 
 class _Gradients(NamedTuple):
@@ -149,16 +150,27 @@ def _undo_update(
 
 
 @triton.jit
-def _fed_back(g_current: Value, recurrent: Value, layer: Layer, tile: Tile) -> Value:
-    """A tile of ``g_current @ recurrent``, as a sum of outer products, which takes no barrier."""
-    total, first, N = tl.zeros(tile.place.shape, recurrent.dtype.element_ty), tl.zeros((), tl.int64), layer.N
+def _fed_back(g_current: Value, recurrent: Value, layer: Layer, number: Value, S: tl.constexpr) -> Value:
+    """A tile of ``g_current @ recurrent``, as a sum of outer products, which takes no barrier.
+
+    Each item has a sum of its own. With one tile for all, the compiler would load each weight once for each item.
+    """
+    at, N, first_item = neurons_of(number, S), layer.N, tl.program_id(0).to(tl.int64) * S.ITEMS
+    totals, first = (tl.zeros(at.shape, recurrent.dtype.element_ty),) * S.ITEMS, tl.zeros((), tl.int64)
     while first < N:
         for offset in tl.static_range(IN_FLIGHT):
             source = first + offset
-            weights = tl.load(recurrent + source * N + tile.at, (tile.at < N) & (source < N), 0)
-            total += weights * tl.load(g_current + tile.item * N + source, (tile.item < layer.B) & (source < N), 0)
+            weights = tl.load(recurrent + source * N + at, (at < N) & (source < N), 0)
+            added: Value = ()
+            for item in tl.static_range(S.ITEMS):
+                inside = (first_item + item < layer.B) & (source < N)
+                added += (totals[item] + weights * tl.load(g_current + (first_item + item) * N + source, inside, 0),)
+            totals = added
         first += IN_FLIGHT
-    return total
+    tile = tl.zeros((S.BLOCK, S.ITEMS), recurrent.dtype.element_ty)
+    for item in tl.static_range(S.ITEMS):
+        tile = tl.where(tl.arange(0, S.ITEMS)[None, :] == item, totals[item][:, None], tile)
+    return tile
 
 
 @tiles.kernel
@@ -242,7 +254,7 @@ def _lif_backward(
                 if TILES > 1:
                     tile = tile_of(layer, number, S)
                 gs = fetch(held.s, d_s + tile.place, tile.live, S) + _fed_back(
-                    g_current + t * B * N, recurrent, layer, tile
+                    g_current + t * B * N, recurrent, layer, number, S
                 )
                 gs = keep(gs, d_s + tile.place, tile.live, S)
                 held = _Gradients(held.re, held.im, gs, held.threshold, held.fade, held.turn)
@@ -266,10 +278,8 @@ def lif_backward(
     neurons: Neurons, reset: Reset, surrogate: SurrogateCode, voltages: Tensor, grad: LIFCotangent, wants_x: bool
 ) -> tuple[LIFGradients, Tensor]:
     (T, B, _, N), recurrent, empty = neurons.sizes(), neurons.recurrent_weight, voltages.new_empty
-    shares = recurrent is not None and N > _CACHED_NEURONS
-    programs, sizes = layout(
-        B, N, recurrent is not None or surrogate.kind == COMPETITIVE.value, _SHARING if shares else 1
-    )
+    items = _SHARING[voltages.dtype] if recurrent is not None and N > _CACHED_NEURONS else 1
+    programs, sizes = layout(B, N, recurrent is not None or surrogate.kind == COMPETITIVE.value, items)
     g_current, arrived = empty(T, B, N), empty(0 if recurrent is None else T, B, N)
     state, constants = {name: empty(B, N) for name in ("re", "im", "s")}, empty(len(CONSTANTS), B, N)
     status = empty(programs, dtype=torch.int64)
@@ -296,6 +306,7 @@ def lif_backward(
         ATTACHED=not reset.detached,
         KIND=surrogate.kind,
         **sizes,
+        maxnreg=tiles.all_registers(sizes["num_warps"]),
     )
     found = {name: value for name, value in state.items() if getattr(neurons, name) is not None}
     found |= through_input(neurons, g_current, wants_x) | {"constants": constants.sum(1)}

@@ -12,8 +12,9 @@ import triton.language as tl
 from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.tiles import Value
 
-_WARP_ENTRIES = 128  # four for each thread
-_MOST_WARPS = 16
+_WARP = 32  # threads. With one entry each, no value ever has to pass between them.
+_WARP_NEURONS = 128  # of a program that holds all neurons: a thread loads four at once
+_MOST_SHARED = 1024  # neurons in a tile of several items, whose threads then need all 255 registers
 
 
 class Shape(NamedTuple):
@@ -52,11 +53,11 @@ def layout(batch: int, neurons: int, coupled: bool, items: int = 1) -> tuple[int
     """The number of programs, and their arguments. If ``coupled``, each holds all neurons of so many ``items``."""
     block = min(triton.next_power_of_2(neurons), tiles.MOST_NEURONS)
     if coupled:
-        block = min(block, 2 * _MOST_WARPS * _WARP_ENTRIES // items)
-        strips, warps = 1, min(max(block * items // _WARP_ENTRIES, 1), _MOST_WARPS)
+        block = min(block, _MOST_SHARED) if items > 1 else block
+        strips, warps = 1, max(block // _WARP_NEURONS, 1)
     else:
-        block = min(block, _WARP_ENTRIES)
-        items, strips, warps = _WARP_ENTRIES // block, triton.cdiv(neurons, block), 1
+        block = min(block, _WARP)
+        items, strips, warps = _WARP // block, triton.cdiv(neurons, block), 1
     sizes = {"BLOCK": block, "TILES": triton.cdiv(neurons, block * strips), "ITEMS": items}
     return triton.cdiv(batch, items) * strips, {"strips": strips, **sizes, "num_warps": warps}
 
