@@ -15,6 +15,7 @@ from convexsnn.ops import diagnosis
 # Called with a status code and the first item that has it. It raises the exact cause, if it can find it.
 Explain = Callable[[int, int], None]
 _EXPLAINED = 16  # the latest calls, whose inputs are kept so that their failures can be explained
+_SHORT = 1024  # up to this length, Python finds the highest code faster than another operation would
 
 
 class _Call(NamedTuple):
@@ -75,7 +76,8 @@ def report(status: Tensor, explain: Explain | None = None) -> None:
     if status.is_cuda:
         _highest(status.device)
     if not active():
-        if (code := max(status.tolist())) != DONE:
+        code = max(status.tolist()) if status.numel() <= _SHORT else int(status.max())
+        if code != DONE:
             _announce(code, [_Call(status, explain)])
         return
     with _pending.lock:
