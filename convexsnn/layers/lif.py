@@ -237,8 +237,10 @@ class LIF(nn.Module):
         steps, line = x.shape[0], torch.cat([earlier, x])
         # By age, oldest first, as the line has them.
         weights = torch.cat([self.delay_weight.flip(0), self.input_weight[None]]).to(x.dtype)
-        if x.numel() * len(weights) <= _MOST_UNFOLDED:
-            windows = line.unfold(0, len(weights), 1).transpose(-1, -2).flatten(-2)
+        if 0 < x.numel() * len(weights) <= _MOST_UNFOLDED:
+            # Not Tensor.unfold, whose gradient warns under vmap.
+            by_age = nn.functional.unfold(line.reshape(1, len(line), -1), (len(weights), 1))
+            windows = by_age.reshape(len(weights), *x.shape).movedim(0, -2).flatten(-2)
             return _Input(windows, weights.transpose(0, 1).flatten(1), self.bias), line[steps:].clone()
         current = nn.functional.linear(x, weights[-1], _checks.cast(self.bias, x.dtype))
         for first in range(self.delays):
