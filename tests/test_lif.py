@@ -127,3 +127,14 @@ def test_bad_input():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_memory_of_a_large_output_is_used_again_only_once_no_view_is_left():
+    layer, x = cs.LIF(2, 130).requires_grad_(False), torch.randn(100, 50, 2)
+    kept = layer(x)[0].numpy()[-1]
+    wanted, address = kept.copy(), kept.ctypes.data
+    assert layer(-x)[0][-1].data_ptr() != address
+    assert (kept == wanted).all()
+    del kept
+    outputs = [layer(x)[0] for _ in range(4)]
+    assert address in [spikes[-1].data_ptr() for spikes in outputs]

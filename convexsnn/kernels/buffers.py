@@ -1,6 +1,9 @@
 """The outputs of the fused kernels, which are the same on every device."""
 
+import collections
+import contextlib
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +16,8 @@ from convexsnn.kernels.status import SATURATED
 from convexsnn.kernels.steps_types import Record, StepsProblem, StepsResult
 
 _HUGE_PAGE = 2**21  # bytes
+_LARGEST_SPARE = 2**25  # bytes. With as many spares as a pass of two LIF layers needs, little is held back.
+_spare: collections.deque[Array] = collections.deque(maxlen=4)
 _SPARE_ROOM = 4096  # in a log, beyond a spike a step: for the burst at an input's onset
 
 
@@ -20,13 +25,30 @@ def contiguous_copy(value: Tensor) -> Tensor:
     return value.detach().clone(memory_format=torch.contiguous_format)
 
 
+def _block_of(size: int) -> Array:
+    """A spare block of so many bytes, or else a new one."""
+    with contextlib.suppress(IndexError):  # another thread has taken the last
+        for _ in range(len(_spare)):
+            if len(block := _spare.popleft()) == size:
+                return block
+            _spare.append(block)
+    return np.empty(size, np.uint8)
+
+
 def large_array(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    """``np.empty``, aligned to the huge pages that NumPy asks for. Without them, page faults can outlast a kernel."""
+    """``np.empty``, without the page faults that can outlast a kernel.
+
+    It is aligned to the huge pages that NumPy asks for, and takes the memory of an earlier one that is no longer used.
+    """
     size = math.prod(shape) * dtype.itemsize
     if size < _HUGE_PAGE:
         return np.empty(shape, dtype)
-    block = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
-    return block[-block.ctypes.data % _HUGE_PAGE :][:size].view(dtype).reshape(shape)
+    block = _block_of(size + 2 * _HUGE_PAGE)
+    start = -block.ctypes.data % _HUGE_PAGE
+    lent = np.frombuffer(block.data[start : start + size], dtype)  # every view of it keeps it alive, not the block
+    if size <= _LARGEST_SPARE:
+        weakref.finalize(lent, _spare.append, block)
+    return lent.reshape(shape)
 
 
 class SpikeLog(NamedTuple):
