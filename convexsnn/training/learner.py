@@ -26,6 +26,9 @@ class Learner(lightning.LightningModule):
         settings = self.cfg.trainer
         rows_a_step = self.cfg.data.batch_size * settings.accumulate_grad_batches
         self.batches = Batches(len(experiment.x), rows_a_step, settings.max_epochs, self.cfg.seed)
+        # Read once, since each look into the config costs a few percent of a small step.
+        self.pieces, self.longest_gradient = settings.accumulate_grad_batches, settings.gradient_clip_val
+        self.evaluate_every = settings.evaluate_every * self.batches.per_epoch
         self.schedule = Schedule(self.cfg.rule.schedule, self.batches.total)
         self.rule = experiment.rule = experiment.local_rule(self.schedule)
         groups = experiment.parameter_groups()
@@ -73,7 +76,7 @@ class Learner(lightning.LightningModule):
         for group, rate in zip(self.optimizer.param_groups, self.base_rates, strict=True):
             group["lr"] = rate * self.schedule.factor(batch.step)
         self.optimizer.zero_grad()
-        pieces = min(self.cfg.trainer.accumulate_grad_batches, *map(len, shares))  # as many on every rank
+        pieces = min(self.pieces, *map(len, shares))  # as many on every rank
         mine, mean_share = shares[self.global_rank], len(batch.rows) / len(shares)  # DDP averages the ranks evenly
         with deferred_checks():  # it is left before the weights change
             losses = [
@@ -94,13 +97,12 @@ class Learner(lightning.LightningModule):
         return loss.detach()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        if (longest := self.cfg.trainer.gradient_clip_val) is not None:
-            torch.nn.utils.clip_grad_norm_(self.parameters(), longest)
+        if self.longest_gradient is not None:
+            torch.nn.utils.clip_grad_norm_(self.parameters(), self.longest_gradient)
 
     def on_train_batch_end(self, *_: Any) -> None:
         """Validation goes by the run's own steps. Lightning counts from where this process began."""
-        every = self.cfg.trainer.evaluate_every * self.batches.per_epoch
-        due = self.steps % every == 0 or self.steps == self.batches.total
+        due = self.steps % self.evaluate_every == 0 or self.steps == self.batches.total
         self.trainer.limit_val_batches = int(due and self.watched)
         if due and not self.watched:  # Lightning's validation loop and self.log can cost as much as two small steps
             self.model.eval()

@@ -59,10 +59,11 @@ class ConvexExperiment(Experiment):
         rule = self.cfg.rule
         if rule.name not in _LOCAL_RULES:
             return None
+        lr, drift, drift_until = rule.lr, rule.drift, rule.drift_until
         return BoundaryRule(
             self.layer,
-            lambda step: rule.lr * schedule.factor(step),
-            lambda step: rule.drift * schedule.factor(step) * (schedule.done(step) < rule.drift_until),
+            lambda step: lr * schedule.factor(step),
+            lambda step: drift * schedule.factor(step) * (schedule.done(step) < drift_until),
             rule.name,
             patience=rule.get("patience", 1),
         )
