@@ -190,8 +190,9 @@ def _run_items(
 
 @allocating
 def _blank_system(neurons: int, outputs: int) -> _System:
-    rows, most = np.empty((3, neurons)), min(neurons, outputs)
-    return _System(np.empty(neurons, np.uint32), rows[0], rows[1], rows[2], np.empty(outputs), np.empty((most, most)))
+    give, offset, w = np.empty(neurons), np.empty(neurons), np.empty(neurons)
+    most = min(neurons, outputs)
+    return _System(np.empty(neurons, np.uint32), give, offset, w, np.empty(outputs), np.empty((most, most)))
 
 
 @kernel

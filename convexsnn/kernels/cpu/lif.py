@@ -13,7 +13,17 @@ from convexsnn.kernels.cpu.products import multiply
 from convexsnn.kernels.cpu.simd import LANES, all_finite, allocating, copy_row, inline, kernel, like
 from convexsnn.kernels.cpu.spike_sums import add_rows
 from convexsnn.kernels.cpu.threads import over_batch
-from convexsnn.kernels.cpu.vectors import above, lanes_of, list_above, load, load_part, spread, store, store_part
+from convexsnn.kernels.cpu.vectors import (
+    above,
+    lanes_of,
+    list_above,
+    load,
+    load_part,
+    prefetch,
+    spread,
+    store,
+    store_part,
+)
 from convexsnn.kernels.lif_types import LIFResult, Neurons, Reset, result_shapes
 from convexsnn.kernels.status import DONE, NOT_FINITE
 
@@ -104,8 +114,10 @@ def _update(group: _Group, layer: Stored, constants: Constants, t: int, first: i
             store(group.re, (row, i), re)
             store(group.s, (row, i), s)
             store_part(result.spikes, (t, item, i), s)
+            prefetch(result.spikes, (t + 1, item, i))
             if keeps:
                 store_part(result.voltages, (t, item, 0, i), re)
+                prefetch(result.voltages, (t + 1, item, 0, i))
             if len(layer.recurrent):
                 count = list_above(group.fired[row], count, i, re, threshold)
         group.counts[row] = count
@@ -146,12 +158,8 @@ def _run_group(
 @allocating
 def _blank_group(model: Array, items: int) -> _Group:
     N = len(model)
-    current, re, im, s = (
-        matrix_like(model, items, N),
-        matrix_like(model, items, N),
-        matrix_like(model, items, N),
-        matrix_like(model, items, N),
-    )
+    current, s = matrix_like(model, items, N), matrix_like(model, items, N)
+    re, im = matrix_like(model, items, N), matrix_like(model, items, N)
     return _Group(current, re, im, s, np.empty((items, N + LANES), np.uint32), np.empty(items, np.int64))
 
 
@@ -161,10 +169,8 @@ def _run(first: int, stop: int, layer: Stored, result: Any) -> bool:
     transposes = len(layer.threshold) if layer.x.shape[0] * layer.x.shape[1] > _FEW else 0
     weights = _Weights(_transposed(layer.weight[:transposes]), _transposed(layer.recurrent[:transposes]))
     constants, size = constants_of(layer), group_size(stop - first, len(layer.threshold))
-    group, finite = (
-        _blank_group(layer.threshold, size),
-        all_finite(layer.threshold) and all_finite(layer.recurrent.ravel()),
-    )
+    group = _blank_group(layer.threshold, size)
+    finite = all_finite(layer.threshold) and all_finite(layer.recurrent.ravel())
     for start in range(first, stop, size):
         finite &= _run_group(start, min(start + size, stop), layer, constants, weights, group, result)
     return not finite

@@ -22,11 +22,11 @@ from convexsnn.kernels.cpu.lif_layer import (
     matrix_like,
 )
 from convexsnn.kernels.cpu.products import ROWS, multiply
-from convexsnn.kernels.cpu.simd import LANES, allocating, array, copy_row, inline, kernel, zero_rows
+from convexsnn.kernels.cpu.simd import LANES, allocating, array, copy_row, inline, kernel, zero_row, zero_rows
 from convexsnn.kernels.cpu.spike_sums import add_outer
 from convexsnn.kernels.cpu.surrogates import pull_back
 from convexsnn.kernels.cpu.threads import summed_over_batch
-from convexsnn.kernels.cpu.vectors import Vector, above, lanes_of, load, load_part, spread, store, store_part
+from convexsnn.kernels.cpu.vectors import Vector, above, lanes_of, load, load_part, prefetch, spread, store, store_part
 from convexsnn.kernels.lif_types import (
     CONSTANTS,
     PHASE,
@@ -160,11 +160,10 @@ def _undo_update(group: _Group, block: _Block, given: _Given, layer: Stored, con
     for row in range(now.items):
         item = now.first + row
         for i in range(0, len(model), lanes_of(model)):
-            threshold, fade, g_re = (
-                load(constants.threshold, i),
-                load(constants.fade, i),
-                load(block.g_current, (now.row + row, i)),
-            )
+            threshold, fade = load(constants.threshold, i), load(constants.fade, i)
+            g_re = load(block.g_current, (now.row + row, i))
+            prefetch(given.voltages, (t - 2, item, 0, i))
+            prefetch(given.g_spikes, (t - 2, item, i))
             re = load_part(given.voltages, (t - 1, item, 0, i)) if t else _seed(layer.re, item, i)
             s = above(re, threshold) if t else _seed(layer.s, item, i)
             kept, drop = one - wipes * s, subtracts * threshold
@@ -217,25 +216,17 @@ def _run_group(
     block: _Block,
     result: _Items,
 ) -> None:
-    steps, items, row = len(given.voltages), stop - first, 0
+    steps, items, row, N = len(given.voltages), stop - first, 0, len(layer.threshold)
     _begin(group, given, constants, _Now(steps - 1, first, items, row))
     for t in range(steps - 1, -1, -1):
         now = _Now(t, first, items, row)
         _undo_firing(group, block, given, now, result.current)
         if len(layer.recurrent):
-            multiply(
-                group.g_s,
-                block.g_current[row : row + items, : len(layer.recurrent)],
-                recurrent,
-                len(layer.recurrent),
-                False,
-            )
+            multiply(group.g_s, block.g_current[row : row + items, :N], recurrent, N, False)
         _undo_update(group, block, given, layer, constants, now)
         if len(layer.weight):
-            features = layer.x.shape[-1]
-            copy_row(
-                layer.x[t, first:stop].reshape(items * features), block.x[row : row + items].reshape(items * features)
-            )
+            inputs, kept = layer.x[t, first:stop], block.x[row : row + items]
+            copy_row(inputs.reshape(inputs.size), kept.reshape(inputs.size))
         row += items
         if t == 0 or row + items > len(block.x):
             _empty_block(block, layer, row, row if t else row - items)
@@ -265,13 +256,9 @@ def _finish(block: _Block, layer: Stored, constants: Constants, sums: _Sums) -> 
 @allocating
 def _blank_group(model: Array, items: int) -> _Group:
     rows, width = items + -items % ROWS, len(model) + -len(model) % lanes_of(model)
-    flat = zero_rows(model, 4, rows * width)
-    g_re, g_im, g_s, margin = (
-        flat[0, : rows * width],
-        flat[1, : rows * width],
-        flat[2, : rows * width],
-        flat[3, : rows * width],
-    )
+    size = rows * width
+    g_re, g_im = zero_row(model, size)[:size], zero_row(model, size)[:size]
+    g_s, margin = zero_row(model, size)[:size], zero_row(model, size)[:size]
     shape = (rows, width)
     return _Group(g_re.reshape(shape), g_im.reshape(shape), g_s.reshape(shape), margin.reshape(shape), g_s, margin)
 
@@ -309,17 +296,14 @@ def _run(first: int, stop: int, given: _Given, layer: Stored, result: _Items, su
 def lif_backward(
     neurons: Neurons, reset: Reset, surrogate: SurrogateCode, voltages: Tensor, grad: LIFCotangent, wants_x: bool
 ) -> tuple[LIFGradients, Tensor]:
-    (steps, batch, _, N), fused = (
-        neurons.sizes(),
-        neurons.input_weight is not None and neurons.x.shape[-1] <= MOST_FEATURES,
-    )
+    steps, batch, _, N = neurons.sizes()
+    fused = neurons.input_weight is not None and neurons.x.shape[-1] <= MOST_FEATURES
     layer = Stored.of(neurons if fused else neurons._replace(x=neurons.x[:0], input_weight=None, bias=None), reset)
     dtype, no_rows = layer.threshold.dtype, layer.threshold[None][:0]
     g_last = (no_rows if value is None else array(value) for value in (grad.last_re, grad.last_im, grad.last_s))
     g_re, g_im, g_s = g_last
-    given = _Given(
-        array(voltages), layer.x[:0] if grad.spikes is None else array(grad.spikes), g_re, g_im, g_s, surrogate
-    )
+    g_spikes = layer.x[:0] if grad.spikes is None else array(grad.spikes)
+    given = _Given(array(voltages), g_spikes, g_re, g_im, g_s, surrogate)
     g_current = large_array((steps * (wants_x or not fused), batch, N), dtype)
     items = _Items(g_current, np.empty_like(layer.re), np.empty_like(layer.im), np.empty_like(layer.s))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.products import ROWS
-from convexsnn.kernels.cpu.simd import LANES, allocating, array, copy_row, inline, zero_rows
+from convexsnn.kernels.cpu.simd import LANES, allocating, array, copy_row, inline, zero_row, zero_rows
 from convexsnn.kernels.lif_types import Neurons, Reset
 from convexsnn.kernels.types import NEVER
 
@@ -75,8 +75,8 @@ def decay_size(raw: float) -> tuple[float, float]:
 
 @allocating
 def constants_of(layer: Stored) -> Constants:
-    rows = zero_rows(layer.threshold, 4, len(layer.threshold))
-    constants = Constants(rows[0], rows[1], rows[2], rows[3])
+    model, N = layer.threshold, len(layer.threshold)
+    constants = Constants(zero_row(model, N), zero_row(model, N), zero_row(model, N), zero_row(model, N))
     constants.threshold[:] = NEVER
     copy_row(layer.threshold, constants.threshold)
     copy_row(layer.bias, constants.bias)

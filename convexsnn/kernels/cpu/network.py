@@ -7,7 +7,18 @@ import numpy as np
 
 from convexsnn._arrays import Array
 from convexsnn.kernels import types
-from convexsnn.kernels.cpu.simd import LANES, all_finite, allocating, array, dot, empty_rows, inline, like, zero_rows
+from convexsnn.kernels.cpu.simd import (
+    LANES,
+    all_finite,
+    allocating,
+    array,
+    dot,
+    empty_rows,
+    inline,
+    like,
+    zero_row,
+    zero_rows,
+)
 from convexsnn.kernels.cpu.synapses import Synapses
 from convexsnn.kernels.reference.network import CENTER, REVIVED, VANISHED
 from convexsnn.kernels.types import Layer
@@ -121,7 +132,6 @@ def derive(stored: Stored) -> Derived:
     synapses = Synapses(
         empty_rows(raw, kept, neurons), np.full(kept, -1), mask, encoder, np.empty_like(raw), stored.cost
     )
-    rows = zero_rows(raw, 3, neurons)
-    threshold, pull, reset = rows[0], rows[1], rows[2]
+    threshold, pull, reset = zero_row(raw, neurons), zero_row(raw, neurons), zero_row(raw, neurons)
     finite = _fill(stored, Derived(synapses, threshold, pull, reset, True), np.empty(outputs, raw.dtype))
     return Derived(synapses, threshold, pull, reset, finite)

@@ -10,11 +10,11 @@ from numba.extending import intrinsic
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.simd import VECTOR_BYTES, outlined
-from convexsnn.kernels.cpu.vectors import VectorType, copies, lanes_of
+from convexsnn.kernels.cpu.vectors import VectorType, copies, fetch_ahead, lanes_of
 
-ROWS = (
-    VECTOR_BYTES // 8
-)  # of a block of the result. With three vectors each, they take three quarters of the registers.
+# The rows of a block of the result. With three vectors each, they take three quarters of the registers.
+ROWS = VECTOR_BYTES // 8
+_AHEAD = 6  # rows of ``right`` that are asked for early, which covers the second-level cache's latency
 
 
 def _block_of(vectors: int) -> Callable[[Array, Array, Array, int, int, bool], None]:
@@ -46,6 +46,8 @@ def _block_of(vectors: int) -> Callable[[Array, Array, Array, int, int, bool], N
             sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in range(vectors)] for _ in rows]
             with cgutils.for_range(builder, depth) as loop:
                 loaded = [builder.load(part, align=4) for part in strip(weights, loop.index)]
+                for part in strip(weights, builder.add(loop.index, index(_AHEAD))):
+                    fetch_ahead(builder, part, cache_level=1)
                 for source, totals in zip(sources, sums, strict=True):
                     factor = copies(builder, builder.load(element(factors, source, loop.index)), kind.lanes)
                     for total, weight in zip(totals, loaded, strict=True):
@@ -79,12 +81,15 @@ def multiply(out: Array, left: Array, right: Array, columns: int, adding: bool) 
     The rows of ``out`` and ``right`` are padded to whole vectors. ``out`` needs spare rows up to a multiple of
     ``ROWS``, which are spoiled.
     """
-    lanes = lanes_of(out)
-    for column in range(0, columns, 3 * lanes):
+    lanes, column = lanes_of(out), 0
+    while column < columns:
+        left_over = -(-(columns - column) // lanes)
+        vectors = 2 if left_over == 4 else min(left_over, 3)  # a block of one vector would wait for its loads
         for row in range(0, len(left), ROWS):
-            if columns - column > 2 * lanes:
+            if vectors == 3:
                 _three(out, left, right, row, column, adding)
-            elif columns - column > lanes:
+            elif vectors == 2:
                 _two(out, left, right, row, column, adding)
             else:
                 _one(out, left, right, row, column, adding)
+        column += vectors * lanes

@@ -109,6 +109,11 @@ def zero_rows(model: Array, rows: int, length: int) -> Array:
     return result
 
 
+@allocating
+def zero_row(model: Array, length: int) -> Array:
+    return zero_rows(model, 1, length)[0]
+
+
 @intrinsic
 def _like(_: Any, model: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

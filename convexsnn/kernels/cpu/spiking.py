@@ -11,7 +11,7 @@ import numpy as np
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.bursts import Limits, no_burst, one_more
-from convexsnn.kernels.cpu.simd import allocating, find, inline, like, zero_rows
+from convexsnn.kernels.cpu.simd import allocating, find, inline, like, zero_row
 from convexsnn.kernels.cpu.synapses import Synapses, row_of
 from convexsnn.kernels.cpu.vectors import (
     higher_positive,
@@ -63,8 +63,10 @@ class _Epoch(NamedTuple):
 
 @allocating
 def blank_item(model: Array, neurons: int) -> Item:
-    rows, counts = zero_rows(model, 4, neurons), np.zeros((3, neurons + 1), np.int64)
-    return Item(rows[0], rows[1], rows[2], rows[3], counts[0], counts[1], counts[2], np.zeros(neurons))
+    margin, speed = zero_row(model, neurons), zero_row(model, neurons)
+    slowness, wait = zero_row(model, neurons), zero_row(model, neurons)
+    used = np.zeros(neurons + 1, np.int64)
+    return Item(margin, speed, slowness, wait, used, np.zeros_like(used), np.zeros_like(used), np.zeros(neurons))
 
 
 @inline

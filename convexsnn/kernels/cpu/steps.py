@@ -21,6 +21,7 @@ from convexsnn.kernels.cpu.simd import (
     kernel,
     larger,
     like,
+    zero_row,
     zero_rows,
 )
 from convexsnn.kernels.cpu.synapses import row_of
@@ -303,10 +304,12 @@ def _run_items(
 @allocating
 def _blank_item(given: _Given, stored: Stored) -> _Item:
     (neurons, outputs), features = stored.raw.shape, given.x.shape[2]
-    rows = zero_rows(stored.raw, 3 + features + -features % _FEATURES_A_PASS, neurons)
+    drive, inhibition = zero_row(stored.raw, neurons), zero_row(stored.raw, neurons)
+    margin = zero_row(stored.raw, neurons)
+    weight = zero_rows(stored.raw, features + -features % _FEATURES_A_PASS, neurons)
     counts, occupied = np.empty(neurons, np.int64), np.empty(given.clock.delay, np.bool_)
     readout, total = np.empty_like(stored.bias), np.empty(outputs)
-    return _Item(rows[0], rows[1], rows[2], rows[3:], stored.bias, readout, total, counts, occupied)
+    return _Item(drive, inhibition, margin, weight, stored.bias, readout, total, counts, occupied)
 
 
 @kernel

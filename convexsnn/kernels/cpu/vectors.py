@@ -59,6 +59,13 @@ def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), args)
 
 
+def fetch_ahead(builder: Any, pointer: Any, cache_level: int) -> None:
+    """Ask for the pointer's cache line. It need not be valid."""
+    for_reading, locality, is_data = _INT32(0), _INT32(4 - cache_level), _INT32(1)
+    untyped = builder.bitcast(pointer, ir.IntType(8).as_pointer())
+    _call(builder, "prefetch.p0", ir.VoidType(), untyped, for_reading, locality, is_data)
+
+
 def _counting(lanes: int) -> Any:
     return ir.VectorType(_INT32, lanes)(list(range(lanes)))
 
@@ -146,6 +153,16 @@ def _store_part(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, _ = _locate(context, builder, signature, args)
+        fetch_ahead(builder, pointer, cache_level=2)
+        return context.get_dummy_value()
+
+    return numba.void(array, index), generate
+
+
+@intrinsic
 def _magnitude(_: Any, a: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _call(builder, f"fabs.v{a.lanes}f{a.dtype.bitwidth}", context.get_value_type(a), *args)
@@ -213,6 +230,8 @@ store: Callable[[Array, Index, Vector], None] = _store
 # These two stop at the end of a row that is not padded. Lanes beyond it load as zero.
 load_part: Callable[[Array, Index], Vector] = _load_part
 store_part: Callable[[Array, Index, Vector], None] = _store_part
+# Starts to bring an element from memory, and does not wait. Its index may lie outside the array.
+prefetch: Callable[[Array, Index], None] = _prefetch
 magnitude: Callable[[Vector], Vector] = _magnitude
 # above(a, b) is 1 where a > b, and 0 elsewhere.
 above: Callable[[Vector, Vector], Vector] = _above
