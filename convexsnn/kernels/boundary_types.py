@@ -10,6 +10,7 @@ MEMORY = 0.2  # the weight of the latest step in a neuron's running mean and var
 LEAST_SPREAD = 1e-6
 TINY = 1e-30  # keeps 0 / 0 away from a neuron that has never fired
 FIRED, ERROR, SQUARE, X = range(4)  # the first columns of packed ``Sums``. Saved rules depend on the order.
+SAMPLES = -1  # and the last
 
 
 class Samples(NamedTuple):

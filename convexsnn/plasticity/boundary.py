@@ -8,7 +8,7 @@ from torch import Tensor
 from convexsnn import _checks, _weights
 from convexsnn._distributed import gather_rows, sum_over_ranks
 from convexsnn.kernels import backends
-from convexsnn.kernels.boundary_types import Learner, Pace, Samples, sum_columns
+from convexsnn.kernels.boundary_types import SAMPLES, Learner, Pace, Samples, sum_columns
 from convexsnn.kernels.status import NOT_FINITE
 from convexsnn.kernels.types import Derivation, Dynamics, Layer, Weights
 from convexsnn.layers import ConvexSNN
@@ -126,7 +126,7 @@ class BoundaryRule(LocalRule):
 
     def _balanced(self, memory: dict[str, Tensor], lr: float, drift: float) -> bool:
         layer, sums = self.layer, sum_over_ranks(memory["sums"])
-        if not sums[0, -1]:  # the number of samples
+        if not sums[0, SAMPLES]:
             return False
         memory["sums"] = torch.zeros_like(sums)
         dtype = _checks.working_dtype(layer.threshold)

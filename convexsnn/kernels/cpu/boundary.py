@@ -7,7 +7,19 @@ import torch
 from torch import Tensor
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.boundary_types import ERROR, FIRED, LEAST_SPREAD, MEMORY, SQUARE, TINY, Learner, Pace, Samples, X
+from convexsnn.kernels.boundary_types import (
+    ERROR,
+    FIRED,
+    LEAST_SPREAD,
+    MEMORY,
+    SAMPLES,
+    SQUARE,
+    TINY,
+    Learner,
+    Pace,
+    Samples,
+    X,
+)
 from convexsnn.kernels.cpu.network import Stored, neuron_weights
 from convexsnn.kernels.cpu.simd import all_finite, array, arrays, dot, inline, kernel, leaf
 from convexsnn.kernels.cpu.vectors import lanes_of, list_above, load_part, spread
@@ -47,7 +59,7 @@ def _add_samples(sums: Array, samples: Any, F: Array, stored: Stored, status: Ar
             _add_sample(sums, samples, item, F, G, stored, active)
             used += 1
     for neuron in range(len(G)):
-        sums[neuron, -1] += used
+        sums[neuron, SAMPLES] += used
 
 
 def boundary_sums(sums: Tensor, samples: Samples, layer: Layer) -> tuple[Tensor, Tensor]:

@@ -45,11 +45,9 @@ def _chou(
     S: tl.constexpr = Tiling(BLOCK, TILES, ROWS)
     item, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK)
     potential, charge, spikes, counts = potential + item * N, charge + item * N, spikes + item * N, counts + item * N
-    u, threshold, key = (
-        tl.load(potential + lanes, lanes < N, 0),
-        real_of(threshold, potential.dtype.element_ty),
-        tl.load(key + item),
-    )
+    u = tl.load(potential + lanes, lanes < N, 0)
+    threshold = real_of(threshold, potential.dtype.element_ty)
+    key = tl.load(key + item)
     t, total = tl.zeros((), tl.int64), tl.zeros((), tl.int64)
     listed = lists + tl.program_id(0).to(tl.int64) * N
     while t < steps:

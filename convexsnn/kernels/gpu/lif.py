@@ -77,10 +77,8 @@ def _lif(
             re, taped = constants.fade * a + drive, voltages + (t * B + tile.item) * PARTS * N + tile.at
             if PARTS == 2:
                 b = after_reset(fetch(im, last_im + tile.place, live, S), s, 0.0, HARD)
-                re, im = (
-                    re - constants.turn * b,
-                    keep(constants.fade * b + constants.turn * a, last_im + tile.place, live, S),
-                )
+                re = re - constants.turn * b
+                im = keep(constants.fade * b + constants.turn * a, last_im + tile.place, live, S)
                 if KEEP:
                     tl.store(taped + N, im, live)
             s = keep(((re > constants.threshold) & live).to(real), last_s + tile.place, live, S)

@@ -209,15 +209,11 @@ def _lif_backward(
     """``arrived`` gets the spikes that reached each step. ``d_constants`` is ``(3, batch, N)``."""
     S: tl.constexpr = Shape(BLOCK, TILES, ITEMS)
     real: tl.constexpr = voltages.dtype.element_ty
-    layer, tape = (
-        Layer(raw_decay, phase, threshold, B, N, strips),
-        _Tape(voltages, first_re, first_im, first_s, g_spikes),
-    )
-    d_threshold, d_raw, d_phase = (
-        d_constants + B * N * _THRESHOLD,
-        d_constants + B * N * _RAW_DECAY,
-        d_constants + B * N * _PHASE,
-    )
+    layer = Layer(raw_decay, phase, threshold, B, N, strips)
+    tape = _Tape(voltages, first_re, first_im, first_s, g_spikes)
+    d_threshold = d_constants + B * N * _THRESHOLD
+    d_raw = d_constants + B * N * _RAW_DECAY
+    d_phase = d_constants + B * N * _PHASE
     rows, tile = _Gradients(d_re, d_im, d_s, d_threshold, d_raw, d_phase), tile_of(layer, 0, S)
     constants, zeros = constants_of(layer, tile), tl.zeros((BLOCK, ITEMS), real)
     held, seeds_finite = _Gradients(zeros, zeros, zeros, zeros, zeros, zeros), zeros == 0
@@ -235,11 +231,9 @@ def _lif_backward(
             if TILES > 1:
                 tile = tile_of(layer, number, S)
                 constants = constants_of(layer, tile)
-            held, seed, margin = (
-                _fetch_all(held, rows, tile, S),
-                _seed(tape, layer, tile, t),
-                _margin(tape, layer, tile, constants, t),
-            )
+            held = _fetch_all(held, rows, tile, S)
+            seed = _seed(tape, layer, tile, t)
+            margin = _margin(tape, layer, tile, constants, t)
             g_margin = pull_back(margin, held.s + seed, real_of(parameter, real), softmax, KIND)
             held = _Gradients(held.re + g_margin, held.im, held.s, held.threshold - g_margin, held.fade, held.turn)
             tl.store(g_current + t * B * N + tile.place, held.re, tile.live)

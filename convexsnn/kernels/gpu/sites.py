@@ -57,10 +57,8 @@ def _site(image: _Image, y: Value, x: Value) -> Value:
 def _inhibit(image: _Image, y: Value, x: Value, neuron: Value, S: tl.constexpr) -> None:
     offset, N = tl.zeros((), tl.int64), image.N
     while offset < image.tall * image.wide:
-        site, row = (
-            _site(image, y + offset // image.wide, x + offset % image.wide),
-            image.table + (offset * N + neuron) * N,
-        )
+        site = _site(image, y + offset // image.wide, x + offset % image.wide)
+        row = image.table + (offset * N + neuron) * N
         for tile in range(S.TILES):
             at = neurons_of(tile, S)
             tl.store(site + at, tl.load(site + at, at < N, 0) - tl.load(row + at, at < N, 0), at < N)
@@ -109,11 +107,9 @@ def _sites_phase(
 ) -> None:
     """One program for each site of the phase, in each item. Their neighbourhoods are disjoint."""
     S: tl.constexpr = Tiling(BLOCK, TILES, ROWS)
-    program, down, across = (
-        tl.program_id(0).to(tl.int64),
-        tl.cdiv(height - first_y, tall),
-        tl.cdiv(width - first_x, wide),
-    )
+    program = tl.program_id(0).to(tl.int64)
+    down = tl.cdiv(height - first_y, tall)
+    across = tl.cdiv(width - first_x, wide)
     item = program // (down * across)
     image = _of_item(_Image(margin, counts, fired, log, table, N, height, width, tall, wide, settle, room), item)
     if tl.load(live + item) != 0:

@@ -133,11 +133,9 @@ def _run_epoch(
 ) -> tuple[Progress, _Next, Burst]:
     margin, now, total, fired, status = state
     real: tl.constexpr = margin.dtype
-    epoch, leak, counted = (
-        _epoch(now, item.leak, item.window, real, LEAKY),
-        item.leak.to(real),
-        now >= item.window.settle,
-    )
+    epoch = _epoch(now, item.leak, item.window, real, LEAKY)
+    leak = item.leak.to(real)
+    counted = now >= item.window.settle
     ahead, area, last = tl.zeros((), real), tl.zeros((S.ROWS,), real), fired + _EPOCH_SPIKES
     wait = tl.maximum(-coming.top, 0)
     while (ahead + wait < epoch.limit) & (fired < last) & (status == DONE):

@@ -12,10 +12,8 @@ from convexsnn.kernels.types import Layer
 
 def boundary_sums(sums: Tensor, samples: Samples, layer: Layer) -> tuple[Tensor, Tensor]:
     weights, how, dyn = layer
-    encoder, wide = (
-        encoder_of(weights.raw_encoder, weights.encoder_floor, how.inhibitory),
-        _checks.widest_dtype(sums.device),
-    )
+    encoder = encoder_of(weights.raw_encoder, weights.encoder_floor, how.inhibitory)
+    wide = _checks.widest_dtype(sums.device)
     F, T, G = (value.to(wide) for value in (weights.forward_weight, weights.threshold, encoder))
     known = samples.target.isfinite().all(1)
     used = known & samples.readout.isfinite().all(1)
