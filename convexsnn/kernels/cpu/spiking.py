@@ -11,8 +11,8 @@ import numpy as np
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.bursts import Limits, no_burst, one_more
-from convexsnn.kernels.cpu.simd import allocating, find, inline, like, zero_row
-from convexsnn.kernels.cpu.synapses import Synapses, row_of
+from convexsnn.kernels.cpu.members import Members, member_row
+from convexsnn.kernels.cpu.simd import LANES, allocating, find, inline, like, zero_row
 from convexsnn.kernels.cpu.vectors import (
     higher_positive,
     highest_positive,
@@ -29,7 +29,7 @@ from convexsnn.kernels.types import LONGEST_EPOCH, SLOWEST, Window
 
 
 class Item(NamedTuple):
-    """The state of the item in hand. The first four are padded rows, of which the caller fills two."""
+    """The state of the item in hand, by member. The first four are padded rows, of which the caller fills two."""
 
     margin: Array
     speed: Array
@@ -127,6 +127,14 @@ def _catch_up(item: Item, wait: float, scale: float) -> _Peaks:
 
 
 @inline
+def _cut_to(item: Item, members: int) -> Item:
+    """The same item, with rows just long enough."""
+    margin, speed, slowness, wait, used, spikes, counted, area = item
+    width = members + -members % LANES
+    return Item(margin[:width], speed[:width], slowness[:width], wait[:width], used, spikes, counted, area)
+
+
+@inline
 def _begin(item: Item, neurons: int) -> _Peaks:
     margin, speed, one = item.margin, item.speed, like(item.speed[0], 1)
     for i in range(neurons, len(margin)):
@@ -149,15 +157,16 @@ def _count(item: Item, neuron: int, epoch: _Epoch, ahead: float, used: int) -> i
 @inline
 def run_item(
     item: Item,
-    synapses: Synapses,
+    members: Members,
     leak: float,
     window: Window,
     epochs: tuple[_Epoch, _Epoch],
     limits: Limits,
     log: Array,
 ) -> Ending:
-    """``epochs`` are the ``first_epochs``. ``log`` takes the time and the neuron of as many spikes as it has rows."""
-    neurons, (epoch, second) = len(synapses.decoder), epochs
+    """``epochs`` are the ``first_epochs``. ``log`` takes the time and the member of as many spikes as it has rows."""
+    neurons, (epoch, second) = len(members.neurons), epochs
+    item = _cut_to(item, neurons)
     peaks, burst, ahead, fired, used = _begin(item, neurons), no_burst(), 0.0, 0, 0
     while True:
         if peaks.margin > 0:
@@ -180,4 +189,4 @@ def run_item(
         if fired > limits.budget:
             return Ending(OVER_BUDGET, fired, used)
         used = _count(item, neuron, epoch, ahead, used)
-        peaks = _advance(item, wait, 1.0, synapses.rows, row_of(neuron, synapses), 1 + leak * ahead)
+        peaks = _advance(item, wait, 1.0, members.rows, member_row(neuron, members), 1 + leak * ahead)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.bursts import Limits
+from convexsnn.kernels.cpu.members import Members, first_members, room_for_members
 from convexsnn.kernels.cpu.network import Derived, Stored, derive
 from convexsnn.kernels.cpu.simd import all_finite, array, arrays, copy_row, inline, kernel, larger, like
 from convexsnn.kernels.cpu.spiking import Ending, Item, blank_item, first_epochs, forget, run_item
@@ -25,7 +26,7 @@ def _solver_items(
     first: int,
     stop: int,
     start: Any,
-    synapses: Synapses,
+    members: Members,
     leak: float,
     window: Window,
     limits: Limits,
@@ -36,7 +37,7 @@ def _solver_items(
     for index in range(first, stop):
         copy_row(start.margin[index], item.margin)
         copy_row(start.speed[index], item.speed)
-        ending = run_item(item, synapses, leak, window, epochs, limits, result.log[index])
+        ending = run_item(item, members, leak, window, epochs, limits, result.log[index])
         for neuron in item.used[: ending.used]:
             result.counts[index, neuron] = item.counted[neuron]
         result.status[index], result.fired[index] = ending.status, ending.fired
@@ -48,7 +49,8 @@ def _run_solver(
     first: int, stop: int, start: Any, synapses: Synapses, leak: float, window: Window, limits: Limits, result: Any
 ) -> None:
     item = blank_item(start.margin, len(synapses.decoder))
-    _solver_items(first, stop, start, synapses, leak, window, limits, item, result)
+    everyone = first_members(room_for_members(synapses), len(synapses.decoder))
+    _solver_items(first, stop, start, everyone, leak, window, limits, item, result)
 
 
 def trial(start: TrialStart, matrix: Tensor, dyn: Dynamics, window: Window, room: int) -> TrialResult:
@@ -73,13 +75,25 @@ def _start_at_rest(item: Item, drive: Array, net: Derived, leak: float) -> None:
 
 
 @inline
-def _read_out(item: Item, ending: Ending, decoder: Array, time: float, total: Array, rates: Array) -> None:
+def _keep_those_that_can_fire(item: Item, room: Members, stored: Stored) -> Members:
+    """Where every spike inhibits, a neuron that is below threshold and not rising stays there."""
+    count, excites = 0, not stored.inhibitory or len(stored.decoder) > 0
+    for neuron in range(len(room.neurons)):
+        margin, speed = item.margin[neuron], item.speed[neuron]
+        room.neurons[count], item.margin[count], item.speed[count] = neuron, margin, speed
+        count += excites | (margin > 0) | (speed > 0)
+    return first_members(room, count)
+
+
+@inline
+def _read_out(item: Item, ending: Ending, members: Members, time: float, total: Array, rates: Array) -> None:
     """Add the spikes' part of the mean readout to ``total``."""
     rates[:] = 0
-    for neuron in item.used[: ending.used]:
-        rates[neuron], share = item.counted[neuron] / time, item.area[neuron] / time
+    for member in item.used[: ending.used]:
+        neuron = members.neurons[member]
+        rates[neuron], share = item.counted[member] / time, item.area[member] / time
         for k in range(len(total)):
-            total[k] += share * decoder[neuron, k]
+            total[k] += share * members.whole.decoder[neuron, k]
 
 
 @inline
@@ -89,6 +103,7 @@ def _layer_items(
     drive: Array,
     stored: Stored,
     net: Derived,
+    room: Members,
     window: Window,
     rest_factor: float,
     limits: Limits,
@@ -103,10 +118,11 @@ def _layer_items(
             status[index] = NOT_FINITE
             return True
         _start_at_rest(item, drive[index], net, stored.leak)
-        ending = run_item(item, net.synapses, stored.leak, window, epochs, limits, no_log)
+        members = _keep_those_that_can_fire(item, room, stored)
+        ending = run_item(item, members, stored.leak, window, epochs, limits, no_log)
         for k in range(len(total)):
             total[k] = rest_factor * stored.bias[k]
-        _read_out(item, ending, net.synapses.decoder, window.duration - window.settle, total, result.rates[index])
+        _read_out(item, ending, members, window.duration - window.settle, total, result.rates[index])
         copy_row(total, result.mean[index])
         forget(item, ending)
         status[index] = max(ending.status, DONE if all_finite(result.mean[index]) else OVERFLOW)
@@ -129,9 +145,9 @@ def _run_layer(
 ) -> bool:
     """Returns whether an item failed."""
     item, total = blank_item(drive, drive.shape[1]), np.empty(len(stored.bias))
-    return _layer_items(
-        first, stop, drive, stored, derive(stored), window, rest_factor, limits, item, total, result, status
-    )
+    net = derive(stored)
+    room = room_for_members(net.synapses)
+    return _layer_items(first, stop, drive, stored, net, room, window, rest_factor, limits, item, total, result, status)
 
 
 def layer_trial(drive: Tensor, layer: Layer, window: Window) -> tuple[Averages, Tensor]:
