@@ -21,7 +21,7 @@ from convexsnn.kernels.boundary_types import (
     X,
 )
 from convexsnn.kernels.cpu.network import Stored, neuron_weights
-from convexsnn.kernels.cpu.simd import all_finite, array, arrays, dot, inline, kernel, leaf
+from convexsnn.kernels.cpu.simd import LANES, all_finite, array, arrays, dot, inline, kernel, leaf
 from convexsnn.kernels.cpu.vectors import lanes_of, list_above, load_part, spread
 from convexsnn.kernels.status import NOT_FINITE
 from convexsnn.kernels.types import Layer
@@ -48,7 +48,7 @@ def _add_sample(sums: Array, samples: Any, item: int, F: Array, G: Array, stored
 
 @kernel
 def _add_samples(sums: Array, samples: Any, F: Array, stored: Stored, status: Array) -> None:
-    G, unread, active = np.empty_like(stored.raw), np.empty_like(stored.bias), np.empty(len(F), np.uint32)
+    G, unread, active = np.empty_like(stored.raw), np.empty_like(stored.bias), np.empty(len(F) + LANES, np.uint32)
     for neuron in range(len(G)):
         neuron_weights(stored, neuron, G[neuron], unread)
     used = 0

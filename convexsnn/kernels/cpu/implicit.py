@@ -10,7 +10,7 @@ from torch import Tensor
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.cholesky import solve_in_place
 from convexsnn.kernels.cpu.network import Stored, neuron_weights, unstretched
-from convexsnn.kernels.cpu.simd import allocating, array, copy_row, dot, inline, kernel
+from convexsnn.kernels.cpu.simd import LANES, allocating, array, copy_row, dot, inline, kernel
 from convexsnn.kernels.cpu.threads import summed_over_batch
 from convexsnn.kernels.cpu.vectors import lanes_of, list_above, load_part, spread
 from convexsnn.kernels.reference.implicit import GIVE
@@ -192,7 +192,7 @@ def _run_items(
 def _blank_system(neurons: int, outputs: int) -> _System:
     give, offset, w = np.empty(neurons), np.empty(neurons), np.empty(neurons)
     most = min(neurons, outputs)
-    return _System(np.empty(neurons, np.uint32), give, offset, w, np.empty(outputs), np.empty((most, most)))
+    return _System(np.empty(neurons + LANES, np.uint32), give, offset, w, np.empty(outputs), np.empty((most, most)))
 
 
 @kernel

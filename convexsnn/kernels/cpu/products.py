@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.simd import VECTOR_BYTES, outlined
+from convexsnn.kernels.cpu.simd import CACHE_LINE, VECTOR_BYTES, outlined
 from convexsnn.kernels.cpu.vectors import VectorType, copies, fetch_ahead, lanes_of
 
 # The rows of a block of the result. With three vectors each, they take three quarters of the registers.
@@ -46,7 +46,7 @@ def _block_of(vectors: int) -> Callable[[Array, Array, Array, int, int, bool], N
             sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in range(vectors)] for _ in rows]
             with cgutils.for_range(builder, depth) as loop:
                 loaded = [builder.load(part, align=4) for part in strip(weights, loop.index)]
-                for part in strip(weights, builder.add(loop.index, index(_AHEAD))):
+                for part in strip(weights, builder.add(loop.index, index(_AHEAD)))[:: CACHE_LINE // VECTOR_BYTES]:
                     fetch_ahead(builder, part, cache_level=1)
                 for source, totals in zip(sources, sums, strict=True):
                     factor = copies(builder, builder.load(element(factors, source, loop.index)), kind.lanes)

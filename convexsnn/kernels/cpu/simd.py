@@ -18,7 +18,7 @@ from torch import Tensor
 from convexsnn._arrays import Array
 
 LANES = 32  # rows padded to a multiple of this need no scalar remainder loop
-_CACHE_LINE = 64  # bytes
+CACHE_LINE = 64  # bytes
 # The width of the target's vector registers. LLVM would split a wider vector badly, and spill it.
 VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
 
@@ -96,7 +96,7 @@ def empty_rows(model: Array, rows: int, length: int) -> Array:
     """Rows in the dtype of ``model``, padded to a multiple of ``LANES`` and aligned to cache lines."""
     width = length + -length % LANES
     block = np.empty(rows * width + LANES, model.dtype)
-    first = -np.int64(block.ctypes.data) % _CACHE_LINE // block.itemsize
+    first = -np.int64(block.ctypes.data) % CACHE_LINE // block.itemsize
     return block[first : first + rows * width].reshape(rows, width)
 
 

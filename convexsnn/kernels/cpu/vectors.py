@@ -19,6 +19,7 @@ from convexsnn.kernels.cpu.simd import VECTOR_BYTES
 Vector: TypeAlias = Any
 Index: TypeAlias = int | tuple[int, ...]
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_MOST_TABULATED = 8  # lanes, which take a table of 2 kB. Only AVX-512 has more, and it has an instruction instead.
 
 
 class VectorType(numba.types.Type):
@@ -179,15 +180,29 @@ def _above(_: Any, a: Any, b: Any) -> Any:
     return a(a, a), generate
 
 
+def _lanes_set(builder: Any, bits: Any, lanes: int) -> Any:
+    """The places of the set bits, first in a vector, from a table. Without AVX-512, LLVM would branch on each bit."""
+    byte_row = ir.VectorType(ir.IntType(8), lanes)
+    places = ([lane for lane in range(lanes) if pattern >> lane & 1] for pattern in range(2**lanes))
+    rows = ir.ArrayType(byte_row, 2**lanes)([byte_row(row + [0] * (lanes - len(row))) for row in places])
+    name = f"lanes_set_{lanes}"
+    table = builder.module.globals.get(name) or cgutils.global_constant(builder.module, name, rows)
+    return builder.zext(builder.load(builder.gep(table, [_INT64(0), bits])), ir.VectorType(_INT32, lanes))
+
+
 @intrinsic
 def _list_above(_: Any, which: Any, count: Any, first: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         listed, length, start, *compared = args
-        mask = builder.fcmp_ordered(">", *compared)
-        numbers = builder.add(_counting(a.lanes), copies(builder, builder.trunc(start, _INT32), a.lanes))
-        end = builder.gep(context.make_array(which)(context, builder, listed).data, [length])
-        _call(builder, f"masked.compressstore.v{a.lanes}i32", ir.VoidType(), numbers, end, mask)
+        mask, offset = builder.fcmp_ordered(">", *compared), copies(builder, builder.trunc(start, _INT32), a.lanes)
         bits = builder.zext(builder.bitcast(mask, ir.IntType(a.lanes)), _INT64)
+        end = builder.gep(context.make_array(which)(context, builder, listed).data, [length])
+        if a.lanes <= _MOST_TABULATED:
+            numbers = builder.add(_lanes_set(builder, bits, a.lanes), offset)
+            builder.store(numbers, builder.bitcast(end, numbers.type.as_pointer()), align=4)
+        else:
+            numbers = builder.add(_counting(a.lanes), offset)
+            _call(builder, f"masked.compressstore.v{a.lanes}i32", ir.VoidType(), numbers, end, mask)
         return builder.add(length, builder.ctpop(bits))
 
     return (numba.int64(which, numba.int64, numba.int64, a, a), generate) if which.dtype == numba.uint32 else None
@@ -236,6 +251,7 @@ magnitude: Callable[[Vector], Vector] = _magnitude
 # above(a, b) is 1 where a > b, and 0 elsewhere.
 above: Callable[[Vector, Vector], Vector] = _above
 # list_above(which, count, first, a, b) appends first + lane to which[:count] where a > b, and returns the new count.
+# It may spoil a vector's length beyond the old count, so ``which`` needs that much spare room.
 list_above: Callable[[Array, int, int, Vector, Vector], int] = _list_above
 # Floats from +0 up are ordered as their bits are, and integers compare in a quarter of the time. So the first pair is
 # right if the maximum is positive, and else gives something that is not. The second passes over negatives and NaN.
