@@ -7,6 +7,7 @@ import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +28,24 @@ def use_threads(threads: int) -> None:
     threadpoolctl.threadpool_limits(threads)
 
 
+def data_folder() -> Path:
+    """What ``--data`` names."""
+    return _parser().parse_args().data
+
+
+def _parser(description: str | None = None, names: Iterable[str] = ()) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(names)}")
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder of a data set, where one is needed")
+    return parser
+
+
 def start(description: str | None, *parts: Callable[[], None]) -> None:
     """Run the parts named on the command line, or all of them."""
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(part.__name__ for part in parts)}")
-    parser.add_argument("--threads", type=int, default=1)
-    given, known = parser.parse_args(), {part.__name__: part for part in parts}
+    known = {part.__name__: part for part in parts}
+    parser = _parser(description, known)
+    given = parser.parse_args()
     if unknown := set(given.parts) - set(known):
         parser.error(f"unknown part {unknown.pop()}")
     info = Path("/proc/cpuinfo")
@@ -56,6 +69,17 @@ def race(runners: Mapping[str, Callable[[], Any]], rounds: int = 7, patience: fl
                 seconds = once(run)[0]
                 best[name], spent[name] = min(best[name], seconds), spent[name] + seconds
     return best
+
+
+def race_in_loops(runners: Mapping[str, Callable[[], Any]], calls: int, rounds: int) -> dict[str, float]:
+    """The time of one among so many calls in a row. The first after another contestant's finds the caches cold."""
+
+    def repeat(run: Callable[[], Any]) -> None:
+        for _ in range(calls):
+            run()
+
+    times = race({name: partial(repeat, run) for name, run in runners.items()}, rounds)
+    return {name: time / calls for name, time in times.items()}
 
 
 def once(run: Callable[[], Any]) -> tuple[float, Any]:

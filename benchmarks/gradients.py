@@ -2,20 +2,24 @@
 
 import copy
 import importlib.util
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Any
 
 import cvxpy
 import moreau
 import moreau.torch
 import torch
-from common import race, random_layer, relative, standings, start
+from common import race, race_in_loops, random_layer, relative, standings, start
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 import convexsnn as cs
 
 Solver = Callable[[Tensor], Tensor]
+JUMPS = (1.0, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02)  # cheapest first, as are the next two
+TOLERANCES = (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-6)
+ITERATIONS = range(4, 21)
 
 
 def with_cvxpylayers(layer: cs.ConvexSNN, **settings: object) -> Solver:
@@ -28,28 +32,45 @@ def with_cvxpylayers(layer: cs.ConvexSNN, **settings: object) -> Solver:
 
 
 def with_moreau(layer: cs.ConvexSNN, batch: int, tolerance: float) -> Solver:
-    """The active-set method, built once, with P and G shared by the batch."""
-    N, M = layer.encoder.shape
-    method = moreau.ActiveSetSettings(primal_tol=tolerance)
-    settings = moreau.Settings(
-        solver="active_set", device="cpu", batch_size=batch, max_iter=10_000, active_set_settings=method
-    )
+    """Built once, with P and G shared by the batch. Its active-set method, which is the faster, needs the CPU."""
+    (N, M), device = layer.encoder.shape, layer.threshold.device
+    method: dict[str, Any] = {
+        "solver": "active_set",
+        "active_set_settings": moreau.ActiveSetSettings(primal_tol=tolerance),
+    }
+    if device.type == "cuda":
+        tolerances = moreau.IPMSettings(tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance)
+        method = {"solver": "ipm", "ipm_settings": tolerances}
+    settings = moreau.Settings(device=device.type, batch_size=batch, max_iter=10_000, **method)
     diagonal, dense = (torch.arange(M + 1), torch.arange(M)), (M * torch.arange(N + 1), torch.arange(M).repeat(N))
     peer = moreau.torch.Solver(M, N, *diagonal, *dense, moreau.Cones(num_nonneg_cones=N), settings)
-    P, q = torch.ones(M).double(), torch.zeros(batch, M).double()
+    P, q = torch.ones(M, device=device).double(), torch.zeros(batch, M, device=device).double()
     return lambda x: (
         peer.solve(P, -layer.encoder.double().flatten(), q, (layer.threshold - x @ layer.forward_weight.T).double()).x
     )
 
 
 def with_qpth(layer: cs.ConvexSNN, iterations: int) -> Solver:
+    """It averages a shared matrix's gradient over the batch, where the others sum it."""
     from qpth.qp import QPFunction
 
-    solve, none = QPFunction(eps=1e-3, verbose=-1, maxIter=iterations, check_Q_spd=False), torch.empty(0).double()
-    P, q = torch.eye(layer.out_features).double(), torch.zeros(layer.out_features).double()
+    solve = QPFunction(eps=1e-3, verbose=-1, maxIter=iterations, check_Q_spd=False)
+    P = torch.eye(layer.out_features, dtype=torch.float64, device=layer.threshold.device)
+    q, none = P.new_zeros(len(P)), P.new_empty(0)
     return lambda x: solve(
         P, q, -layer.encoder.double(), (layer.threshold - x @ layer.forward_weight.T).double(), none, none
     )
+
+
+def with_spikes(layer: cs.ConvexSNN, jump: float) -> cs.ConvexSNN:
+    layer = copy.deepcopy(layer)
+    layer.jump, layer.settle, layer.duration = jump, 0.5, 1.5
+    return layer
+
+
+def cheapest(ladder: Iterable[Solver], x: Tensor, truth: Tensor) -> Solver:
+    """The first that is within 1% of the optimum."""
+    return next(solver for solver in ladder if relative(solver(x), truth) <= 0.01)
 
 
 def step(solver: Solver, x: Tensor) -> None:
@@ -60,33 +81,40 @@ def encoder_gradient(layer: cs.ConvexSNN, solver: Solver, x: Tensor) -> Tensor:
     return torch.autograd.grad(solver(x).square().sum(), layer.raw_encoder)[0]
 
 
-def implicit() -> None:
+def _ladders(layer: cs.ConvexSNN, batch: int, slow: bool) -> dict[str, Iterable[Solver]]:
+    ladders: dict[str, Iterable[Solver]] = {"convexsnn": (with_spikes(layer, jump) for jump in JUMPS)}
+    if not slow:
+        return {**ladders, "Moreau, active set": (with_moreau(layer, batch, tol) for tol in TOLERANCES)}
+    ladders["cvxpylayers, SCS"] = (with_cvxpylayers(layer, eps=eps) for eps in (1e-1, 3e-2, 1e-2, 1e-3, 1e-4))
+    ladders["cvxpylayers, Clarabel"] = [with_cvxpylayers(layer, solve_method="Clarabel")]
+    if importlib.util.find_spec("qpth"):
+        ladders["qpth"] = (with_qpth(layer, iterations) for iterations in ITERATIONS)
+    return ladders
+
+
+def _against(slow: bool) -> None:
     """Every solver takes the cheapest of its settings that is within 1% of the optimum."""
     for batch, N, M in ((256, 64, 8), (128, 300, 7), (128, 256, 64)):
         layer, x = random_layer(N, M), torch.randn(batch, 4, requires_grad=True)
         truth = layer.optimum(x).detach()
-
-        def spiking(jump: float, layer: cs.ConvexSNN = layer) -> Solver:
-            layer = copy.deepcopy(layer)
-            layer.jump, layer.settle, layer.duration = jump, 0.5, 1.5
-            return layer
-
-        ladders = {
-            "convexsnn": map(spiking, (1.0, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02)),
-            "Moreau, active set": (with_moreau(layer, batch, tol) for tol in (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-6)),
-            "cvxpylayers, SCS": (with_cvxpylayers(layer, eps=eps) for eps in (1e-1, 3e-2, 1e-2, 1e-3, 1e-4)),
-            "cvxpylayers, Clarabel": iter([with_cvxpylayers(layer, solve_method="Clarabel")]),
-        }
-        if importlib.util.find_spec("qpth"):
-            ladders["qpth"] = (with_qpth(layer, iterations) for iterations in range(4, 21))
-        solvers = {name: next(s for s in ladder if relative(s(x), truth) <= 0.01) for name, ladder in ladders.items()}
-        times = race({name: partial(step, solver, x) for name, solver in solvers.items()}, 15, 8)
+        solvers = {name: cheapest(ladder, x, truth) for name, ladder in _ladders(layer, batch, slow).items()}
+        runners = {name: partial(step, solver, x) for name, solver in solvers.items()}
         errors = {name: relative(solver(x), truth) for name, solver in solvers.items()}
         exact = encoder_gradient(layer, layer.optimum, x)
         weights = {name: solver if isinstance(solver, cs.ConvexSNN) else layer for name, solver in solvers.items()}
         off = {name: relative(encoder_gradient(weights[name], solver, x), exact) for name, solver in solvers.items()}
         title = f"Implicit gradient, (batch, N, M) = {batch, N, M}"
-        standings(title, times, error=errors, error_of_the_encoders_gradient=off)
+        standings(f"{title}, a call a turn", race(runners, 15, 8), error=errors, error_of_the_encoders_gradient=off)
+        if not slow:
+            standings(f"{title}, in a loop", race_in_loops(runners, calls=8, rounds=8))
+
+
+def implicit() -> None:
+    _against(slow=False)
+
+
+def slower_peers() -> None:
+    _against(slow=True)
 
 
 def surrogate() -> None:
@@ -101,4 +129,4 @@ def surrogate() -> None:
 
 
 if __name__ == "__main__":
-    start(__doc__, implicit, surrogate)
+    start(__doc__, implicit, slower_peers, surrogate)

@@ -16,12 +16,13 @@ from torch import Tensor
 import convexsnn as cs
 
 DECAY, UNROLLED = 0.9, 10
+SIZES = ((500, 16, 32, 128), (100, 64, 64, 256), (1300, 64, 4, 36))
 Step = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # (current, voltage) -> (spikes, voltage)
 
 
-def peers() -> Iterator[tuple[str, Step]]:
+def peers(device: str = "cpu") -> Iterator[tuple[str, Step]]:
     """Each library's neuron, set to the same equation. The recurrence is added outside."""
-    yield "snnTorch", snntorch.Leaky(DECAY, reset_mechanism="zero", spike_grad=snntorch.surrogate.atan())
+    yield "snnTorch", snntorch.Leaky(DECAY, reset_mechanism="zero", spike_grad=snntorch.surrogate.atan()).to(device)
 
     node = neuron.LIFNode(1 / (1 - DECAY), decay_input=False, surrogate_function=surrogate.ATan(), detach_reset=True)
 
@@ -70,10 +71,9 @@ def train(model: Callable[[Tensor], Tensor], x: Tensor, weights: Tensor) -> None
     model(x).backward(weights)
 
 
-def _recurrent(steps: int, batch: int, K: int, N: int) -> None:
-    layer = cs.LIF(K, N, decay=DECAY, recurrent=True)
-    x, weights = torch.randn(steps, batch, K), torch.randn(steps, batch, N)
-    models = {"convexsnn": lambda x: layer(x)[0]}
+def _in_torch(layer: cs.LIF, x: Tensor, weights: Tensor) -> dict[str, Callable[[Tensor], Tensor]]:
+    models = {}
+    torch.compiler.reset()
     for name, step in peers():
         models[name] = looped(layer, step, False)
         try:
@@ -81,9 +81,16 @@ def _recurrent(steps: int, batch: int, K: int, N: int) -> None:
             models[f"{name}, compiled"] = compiled
         except Exception as error:
             print(f"{name} does not compile: {type(error).__name__}")
+    return models
+
+
+def _recurrent(steps: int, batch: int, K: int, N: int, slow: bool) -> None:
+    layer = cs.LIF(K, N, decay=DECAY, recurrent=True)
+    x, weights = torch.randn(steps, batch, K), torch.randn(steps, batch, N)
+    models = {"convexsnn": lambda x: layer(x)[0], **(_in_torch(layer, x, weights) if slow else {})}
     scanned = ScannedLIF(layer, x, weights)
     runners = {name: partial(train, model, x, weights) for name, model in models.items()}
-    times = race({**runners, "JAX scan": scanned.fastest()}, 10)
+    times = race({**runners, "JAX scan": scanned.fastest()}, 5 if slow else 40)
     ours, spikes = layer(x)[0], {name: model(x) for name, model in models.items()}
     spikes["JAX scan"], gradient = (torch.tensor(np.asarray(value)) for value in scanned.results())
     same = {name: f"{float((theirs == ours).double().mean()):.3%}" for name, theirs in spikes.items()}
@@ -93,9 +100,13 @@ def _recurrent(steps: int, batch: int, K: int, N: int) -> None:
 
 
 def recurrent() -> None:
-    for size in ((500, 16, 32, 128), (100, 64, 64, 256), (1300, 64, 4, 36)):
-        torch.compiler.reset()
-        _recurrent(*size)
+    for size in SIZES:
+        _recurrent(*size, slow=False)
+
+
+def slower_peers() -> None:
+    for size in SIZES:
+        _recurrent(*size, slow=True)
 
 
 def partitions() -> None:
@@ -110,4 +121,4 @@ def partitions() -> None:
 
 
 if __name__ == "__main__":
-    start(__doc__, recurrent, partitions)
+    start(__doc__, recurrent, slower_peers, partitions)

@@ -45,7 +45,7 @@ class ScannedLIF:
 
     def __init__(self, layer: cs.LIF, x: Tensor, cotangent: Tensor) -> None:
         def converted(value: Any) -> Any:
-            return jnp.asarray(value.detach().numpy())
+            return jnp.asarray(value.detach().cpu().numpy())
 
         weights = (converted(layer.input_weight), converted(layer.recurrent_weight))
         self.arguments = (weights, converted(layer.decay), converted(x), converted(cotangent))
