@@ -5,7 +5,7 @@ from functools import partial
 import numba
 import numpy as np
 import torch
-from common import duration, race, random_layer, relative, standings, start, table, use_threads
+from common import duration, race, random_layer, relative, standings, start, table
 
 import convexsnn as cs
 
@@ -47,13 +47,8 @@ def euler() -> None:
     def peer() -> torch.Tensor:
         return torch.from_numpy(euler_loop((x @ F.T).numpy(), *arrays))
 
-    def ours(threads: int) -> torch.Tensor:
-        torch.set_num_threads(threads)
-        return layer(x)[:, 0]
-
-    use_threads(1)
-    times = race({"convexsnn": partial(ours, 1), "Numba Euler loop": peer, "convexsnn, two threads": partial(ours, 2)})
-    gaps = {"Numba Euler loop": relative(peer(), ours(1))}
+    times = race({"convexsnn": partial(layer, x), "Numba Euler loop, on one thread": peer})
+    gaps = {"Numba Euler loop, on one thread": relative(peer(), layer(x)[:, 0])}
     standings("10,000 paraboloid trials of 4 s", times, difference=gaps)
 
 

@@ -52,7 +52,10 @@ def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper of kernels. It cannot allocate, and so counts no references in their inner loops."""
+    """A helper of kernels. It cannot allocate, and so counts no references in their inner loops.
+
+    So it may return an array only to another such helper: one that counts references would free it.
+    """
     return numba.njit(forceinline=True, _nrt=False, **_HELPER)(function)
 
 

@@ -26,14 +26,14 @@ def _solver_items(
     first: int,
     stop: int,
     start: Any,
-    members: Members,
+    room: Members,
     leak: float,
     window: Window,
     limits: Limits,
     item: Item,
     result: Any,
 ) -> None:
-    epochs = first_epochs(leak, window)
+    epochs, members = first_epochs(leak, window), first_members(room, len(room.neurons), 0.0)
     for index in range(first, stop):
         copy_row(start.margin[index], item.margin)
         copy_row(start.speed[index], item.speed)
@@ -49,8 +49,7 @@ def _run_solver(
     first: int, stop: int, start: Any, synapses: Synapses, leak: float, window: Window, limits: Limits, result: Any
 ) -> None:
     item = blank_item(start.margin, len(synapses.decoder))
-    everyone = first_members(room_for_members(synapses), len(synapses.decoder))
-    _solver_items(first, stop, start, everyone, leak, window, limits, item, result)
+    _solver_items(first, stop, start, room_for_members(synapses), leak, window, limits, item, result)
 
 
 def trial(start: TrialStart, matrix: Tensor, dyn: Dynamics, window: Window, room: int) -> TrialResult:
@@ -82,7 +81,7 @@ def _keep_those_that_can_fire(item: Item, room: Members, stored: Stored) -> Memb
         margin, speed = item.margin[neuron], item.speed[neuron]
         room.neurons[count], item.margin[count], item.speed[count] = neuron, margin, speed
         count += excites | (margin > 0) | (speed > 0)
-    return first_members(room, count)
+    return first_members(room, count, 0.0)
 
 
 @inline
