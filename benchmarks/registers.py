@@ -50,7 +50,11 @@ def launches(calls: Iterable[Use]) -> dict[str, tuple[Any, dict[str, Any]]]:
 
             return call
 
-    with mock.patch.object(backends, "load", lambda *_: Both()), mock.patch.object(tiles, "launch", note):
+    with (
+        mock.patch.object(backends, "load", lambda *_: Both()),
+        mock.patch.object(tiles, "launch", note),
+        mock.patch.object(torch.Tensor, "new_empty", torch.Tensor.new_zeros),  # no kernel fills in the counts
+    ):
         for use in calls:
             use("auto", "cpu")
     return seen
