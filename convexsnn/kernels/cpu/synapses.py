@@ -29,13 +29,21 @@ class Synapses(NamedTuple):
 
 @inline
 def _build(row: Array, neuron: int, synapses: Synapses) -> None:
-    for i in range(0, len(row), lanes_of(row)):
-        store(row, i, spread(row, 0))
-    for k in range(len(synapses.encoder)):
-        if synapses.decoder[neuron, k] != 0:
-            weight = spread(row, synapses.decoder[neuron, k])
-            for i in range(0, len(row), lanes_of(row)):
-                store(row, i, load(row, i) + weight * load(synapses.encoder, (k, i)))
+    encoder, column, lanes = synapses.encoder, synapses.decoder[neuron], lanes_of(row)
+    for i in range(0, len(row), 4 * lanes):  # four sums in registers hide each other's latency
+        a, b = i, i + lanes
+        c, d = min(i + 2 * lanes, len(row) - 2 * lanes), min(i + 3 * lanes, len(row) - lanes)  # a row may end after two
+        of_a = of_b = of_c = of_d = spread(row, 0)
+        for k in range(len(encoder)):
+            weight = spread(row, column[k])
+            of_a += weight * load(encoder, (k, a))
+            of_b += weight * load(encoder, (k, b))
+            of_c += weight * load(encoder, (k, c))
+            of_d += weight * load(encoder, (k, d))
+        store(row, a, of_a)
+        store(row, b, of_b)
+        store(row, c, of_c)
+        store(row, d, of_d)
     row[neuron] += like(row[neuron], synapses.cost)
 
 
