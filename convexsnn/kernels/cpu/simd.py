@@ -25,7 +25,7 @@ VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tup
 # NaN and infinity keep their meaning: silenced neurons have infinite thresholds.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
 # Python never calls a helper. Code to unpack its named tuples would take longer to compile than the helper itself.
-_HELPER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+HELPER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _FILES = sorted([*Path(__file__).parent.glob("*.py"), *Path(__file__).parents[1].glob("*.py")])  # with their types
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _FILES))
 
@@ -56,17 +56,17 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
     So it may return an array only to another such helper: one that counts references would free it.
     """
-    return numba.njit(forceinline=True, _nrt=False, **_HELPER)(function)
+    return numba.njit(forceinline=True, _nrt=False, **HELPER)(function)
 
 
 def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper of kernels that makes arrays."""
-    return numba.njit(**_HELPER)(function)
+    return numba.njit(**HELPER)(function)
 
 
 def outlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper like an ``inline`` one, that does enough to be worth a call. Its callers compile faster for it."""
-    return numba.njit(_nrt=False, **_HELPER)(function)
+    return numba.njit(_nrt=False, **HELPER)(function)
 
 
 def array(tensor: Tensor) -> Array:

@@ -172,6 +172,23 @@ def _magnitude(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def _lane(_: Any, a: Any, place: Any) -> Any:
+    return a.dtype(a, numba.int64), lambda context, builder, signature, args: builder.extract_element(*args)
+
+
+@intrinsic
+def _total(_: Any, a: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (value,), half = args, a.lanes // 2
+        while half:
+            upper = ir.VectorType(_INT32, a.lanes)([(lane + half) % a.lanes for lane in range(a.lanes)])
+            value, half = builder.fadd(value, builder.shuffle_vector(value, value, upper)), half // 2
+        return builder.extract_element(value, _INT32(0))
+
+    return a.dtype(a), generate
+
+
+@intrinsic
 def _above(_: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(a)
@@ -248,6 +265,8 @@ store_part: Callable[[Array, Index, Vector], None] = _store_part
 # Starts to bring an element from memory, and does not wait. Its index may lie outside the array.
 prefetch: Callable[[Array, Index], None] = _prefetch
 magnitude: Callable[[Vector], Vector] = _magnitude
+lane: Callable[[Vector, int], float] = _lane
+total: Callable[[Vector], float] = _total  # of the lanes
 # above(a, b) is 1 where a > b, and 0 elsewhere.
 above: Callable[[Vector, Vector], Vector] = _above
 # list_above(which, count, first, a, b) appends first + lane to which[:count] where a > b, and returns the new count.
