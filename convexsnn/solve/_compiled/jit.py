@@ -1,0 +1,50 @@
+"""The CPU kernels' decorators. Where Numba cannot be imported, this package runs as plain, slow Python."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+try:
+    import numba
+    from numba.extending import register_jitable
+
+    from convexsnn.kernels.cpu import simd
+    from convexsnn.solve._compiled import references
+
+    COMPILED = True
+except ImportError:
+    COMPILED = False
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Called from Python, and cached until a file of this package or of the kernels changes."""
+    function.__qualname__ += f"_{_SOURCES:x}"
+    return simd.kernel(function) if COMPILED else np.errstate(all="ignore")(function)
+
+
+def _registered(function: _Function, **options: Any) -> _Function:
+    """Python can still call it as it is. Unlike ``njit``, this does not compile it anew for each constant argument."""
+    return register_jitable(**simd.HELPER, **options)(function) if COMPILED else function
+
+
+def helper(function: _Function) -> _Function:
+    """It cannot allocate, and may return arrays only to another helper. See ``simd.inline``."""
+    return _registered(function, _nrt=False)
+
+
+def allocating(function: _Function) -> _Function:
+    return _registered(function)
+
+
+def pasted(function: _Function) -> _Function:
+    """It becomes part of its caller. Each level of helpers compiles all below it again, which this spares."""
+    return numba.njit(inline="always")(function) if COMPILED else function
+
+
+refer: Callable[[Any], Any] = references.refer if COMPILED else lambda value: value
