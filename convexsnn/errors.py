@@ -21,6 +21,10 @@ class SpikeLimitError(SimulationError):
     """An item fired more than ``max_spikes``."""
 
 
+class UnsolvedError(SimulationError):
+    """An item that a solver did not solve has been asked for its gradient, or is a layer's output."""
+
+
 class SaturationWarning(UserWarning):
     """Neurons fire on every step, so the readout cannot keep up."""
 

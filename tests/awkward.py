@@ -117,3 +117,13 @@ def program(kind, seed, linear):
         P, q, x = price * P / units / units[:, None], price * q / units, x * units
         A, lower, upper = A / units * rows[:, None], lower * rows, upper * rows
     return Program((P, q, A, lower, upper), x, units)
+
+
+def random_program(seed, n=8, m=14, rank=8, equalities=2):
+    """A plain, feasible ``(P, q, A, lower, upper)``."""
+    rng = np.random.default_rng(seed)
+    root, A, inside = rng.normal(size=(rank, n)), rng.normal(size=(m, n)), rng.normal(size=n)
+    lower, upper = A @ inside - rng.uniform(0.1, 1, m), A @ inside + rng.uniform(0.1, 1, m)
+    lower[:equalities] = upper[:equalities] = (A @ inside)[:equalities]
+    lower[-2:] = -np.inf
+    return root.T @ root + (rank == n) * np.eye(n), 3 * rng.normal(size=n), A, lower, upper

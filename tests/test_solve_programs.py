@@ -4,6 +4,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 import torch
+from awkward import random_program
 from helpers import relative
 
 from convexsnn import solve
@@ -11,15 +12,6 @@ from convexsnn.solve import Status
 
 INF = np.inf
 I2 = [[1, 0], [0, 1]]
-
-
-def random_program(seed, n=8, m=14, rank=8, equalities=2):
-    rng = np.random.default_rng(seed)
-    root, A, inside = rng.normal(size=(rank, n)), rng.normal(size=(m, n)), rng.normal(size=n)
-    lower, upper = A @ inside - rng.uniform(0.1, 1, m), A @ inside + rng.uniform(0.1, 1, m)
-    lower[:equalities] = upper[:equalities] = (A @ inside)[:equalities]
-    lower[-2:] = -INF
-    return root.T @ root + (rank == n) * np.eye(n), 3 * rng.normal(size=n), A, lower, upper
 
 
 def by_cvxpy(P, q, A, lower, upper):
@@ -64,8 +56,9 @@ def test_a_linear_program_matches_highs():
         pytest.param((torch.eye(2), np.array([-1, -2]), [[1.0, 1.0]], None, [1]), [0, 1], id="mixed dtypes"),
     ],
 )
-def test_degenerate_programs(problem, x):
-    sol = solve.qp(*problem)
+@pytest.mark.parametrize("slide", [False, True])
+def test_degenerate_programs(problem, x, slide):
+    sol = solve.qp(*problem, slide=slide)
     assert sol.status == Status.OPTIMAL and sol.x.dtype == torch.float64
     assert sol.x.tolist() == pytest.approx(x, abs=1e-6)
 
@@ -81,16 +74,18 @@ def test_degenerate_programs(problem, x):
         pytest.param((I2, [1, 1], [[1, 0], [0, 1], [1, 1]], [1, 1, -INF], [INF, INF, 1]), id="a triangle"),
     ],
 )
-def test_infeasible_programs(problem):
-    sol = solve.qp(*problem)
+@pytest.mark.parametrize("options", [{}, {"slide": True}, {"polish": False}], ids=str)
+def test_infeasible_programs(problem, options):
+    sol = solve.qp(*problem, **options)
     assert sol.status == Status.INFEASIBLE and "loosen" in sol.message and sol.x.isfinite().all()
 
 
 @pytest.mark.parametrize(
     "problem", [(np.zeros((2, 2)), [-1, 0], [[1, -1]], [0], [INF]), ([[1, 0], [0, 0]], [0, 1]), ([[0]], [1])]
 )
-def test_unbounded_programs(problem):
-    sol = solve.qp(*problem)
+@pytest.mark.parametrize("options", [{}, {"slide": True}, {"polish": False}], ids=str)
+def test_unbounded_programs(problem, options):
+    sol = solve.qp(*problem, **options)
     assert sol.status == Status.UNBOUNDED and "add a bound" in sol.message and sol.x.isfinite().all()
 
 
@@ -130,11 +125,6 @@ def test_the_spikes_alone_can_meet_the_tolerance():
     assert relative(sol.x, by_cvxpy(*random_program(0))[0]) < 1e-4
 
 
-def test_without_spikes_polishing_solves_nothing():
-    sol = solve.qp(*random_program(0), max_steps=0)
-    assert sol.status == Status.UNCONVERGED and "max_steps" in sol.message and sol.x.isfinite().all()
-
-
 def test_float32_stays_float32():
     sol = solve.qp(*(torch.tensor(value).float() for value in random_program(0)))
     assert sol.status == Status.OPTIMAL and sol.x.dtype == torch.float32
@@ -152,6 +142,11 @@ def test_float32_stays_float32():
         ({"lower": [0, 0, 0]}, "lower must have shape"),
         ({"q": np.zeros((3, 2)), "lower": np.zeros((2, 2))}, "batch shapes"),
         ({"P": [[1, 0], [0]]}, "P must be a rectangular"),
+        ({"P": [I2, [[1, 0], [0, -1]]]}, r"P \(matrix 1\) must be positive"),
+        ({"P": [I2] * 3, "A": [I2] * 2}, "batch shapes"),
+        ({"A": [I2] * 3, "q": np.zeros((2, 2))}, "batch shapes"),
+        ({"warm_start": [1, 2, 3]}, "warm_start must have shape"),
+        ({"slide": True, "polish": False}, "slide=True"),
         ({"tol": 0}, "tol"),
         ({"max_steps": -1}, "max_steps"),
     ],

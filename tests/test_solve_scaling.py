@@ -9,7 +9,7 @@ from torch.nn.functional import conv_transpose2d
 
 from convexsnn import solve
 from convexsnn.solve import Status
-from convexsnn.solve._engine import dense, faces
+from convexsnn.solve._engine import faces
 
 INF = np.inf
 HEAVY = [[0.9, 0, 0.5], [0.5, 0.2, 0.5], [0.6, 0.2, 0.5], [1e3] * 3], [0.1, 0.9, 0, 1e3]
@@ -73,8 +73,9 @@ def fits(A, b, seed, **options):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("kind", awkward.SYSTEMS)
-def test_least_squares_solvers_match_scipy(kind, seed):
-    results = list(fits(*awkward.system(kind, seed, wide=seed == 3), seed, **BUDGET))
+@pytest.mark.parametrize("slide", [False, True])
+def test_least_squares_solvers_match_scipy(kind, seed, slide):
+    results = list(fits(*awkward.system(kind, seed, wide=seed == 3), seed, slide=slide, **BUDGET))
     assert all(status == Status.OPTIMAL and above < 1e-5 for status, above in results), results
 
 
@@ -152,9 +153,10 @@ def shortfall(program, sol):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("linear", [True, False], ids=["lp", "qp"])
 @pytest.mark.parametrize("kind", awkward.PROGRAMS)
-def test_programs_match_scipy(kind, linear, seed):
+@pytest.mark.parametrize("slide", [False, True])
+def test_programs_match_scipy(kind, linear, seed, slide):
     program = awkward.program(kind, seed, linear)
-    sol = solve.qp(*program.problem, **BUDGET)
+    sol = solve.qp(*program.problem, slide=slide, **BUDGET)
     assert sol.status == Status.OPTIMAL and shortfall(program, sol) < 1e-5
 
 
@@ -182,24 +184,13 @@ def test_only_the_stalled_items_of_a_batch_slide_and_the_message_says_so():
     assert "stalled" not in solve.nnls(np.eye(3), [1, 2, -1]).message
 
 
-def test_raw_and_unpolished_results_never_slide(monkeypatch):
-    sol = solve.nnls(*HEAVY, record=True)
-    monkeypatch.setattr(faces, "slide", None)
-    alone = solve.nnls(*HEAVY, polish=False, record=True, max_steps=10**6)
+def test_raw_and_unpolished_results_never_slide():
+    sol, alone = solve.nnls(*HEAVY, record=True), solve.nnls(*HEAVY, polish=False, record=True, max_steps=10**6)
     assert sol.raw_objective > 1.01 * sol.objective and sol.raw_objective in alone.recording.objective
-    assert torch.equal(alone.x, alone.raw) and "stalled" not in alone.message
-
-
-def test_sliding_finds_no_neuron_that_has_not_spiked(monkeypatch):
-    fire = dense.DenseWiring.fire
-    monkeypatch.setattr(dense.DenseWiring, "fire", lambda self, margin, *rest: fire(self, 0 * margin - 1, *rest))
-    monkeypatch.setattr("convexsnn.solve._engine.driver._MOST_STAGES", 20)
-    sol = solve.nnls(*HEAVY)
-    assert sol.status == Status.UNCONVERGED and "stalled" in sol.message and not sol.x.any()
+    assert torch.equal(alone.x, alone.raw) and "slid" not in alone.message
 
 
 def test_a_face_too_large_to_factorise_still_gets_a_check(monkeypatch):
     monkeypatch.setattr(faces, "_MOST_ENTRIES", 0)
     sol = solve.lasso(*YEARS, 0)
     assert sol.status == Status.OPTIMAL and sol.x.tolist() == pytest.approx([-101.8, 0.1], rel=1e-4)
-    assert "stalled" not in sol.message

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn._arrays import Array, on_host
-from convexsnn.solve._engine import chou_steps, inputs
-from convexsnn.solve._engine.driver import solve
+from convexsnn.solve._engine import chou_steps, driver, inputs, outcome
 from convexsnn.solve._engine.fit import GRADIENT_UNDERSTATES, gradient_scale, unexplained_share
 from convexsnn.solve._engine.inputs import Options, largest, nonzero, ratio
 from convexsnn.solve._engine.problem import Fired, Point, Problem
 from convexsnn.solve._engine.span import Span
+from convexsnn.solve._gradients import fits
 from convexsnn.solve.solution import Solution
 
 _RULES = {"threshold": "two_sided", "stochastic": "stochastic"}
@@ -113,6 +113,8 @@ def lstsq(
     raw_tol: float = 1e-2,
     max_steps: int | None = None,
     polish: bool = True,
+    slide: bool = False,
+    differentiable: bool = False,
     record: bool = False,
     backend: str = "auto",
 ) -> Solution:
@@ -122,6 +124,11 @@ def lstsq(
     result. ``residual`` is as for ``nnls``, and ``dual`` is ``Ax - b``.
     """
     _checks.choice("rule", rule, _RULES)
-    A, b, batch, dtype = inputs.linear_system(A, b)
-    options = Options(tol, raw_tol, max_steps, polish, record, backend)
-    return solve(_LeastSquares(A, b, _RULES[rule], dtype), batch, dtype, options)
+    systems = inputs.linear_systems(A, b)
+    options = Options(tol, raw_tol, max_steps, polish, slide, differentiable, record, backend).checked(systems.dtype)
+
+    def solve(A: Tensor, b: Tensor) -> outcome.Outcome:
+        return driver.solve(_LeastSquares(A, b, _RULES[rule], systems.dtype), systems.dtype, options)
+
+    solution = outcome.by_matrix(solve, systems, options)
+    return fits.least_squares(solution, A, b, systems) if differentiable else solution

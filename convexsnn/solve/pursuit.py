@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from convexsnn._arrays import on_host
-from convexsnn.solve._engine import faces, inputs
+from convexsnn.solve._engine import driver, faces, inputs, outcome
 from convexsnn.solve._engine.dense import DenseWiring
-from convexsnn.solve._engine.driver import solve
 from convexsnn.solve._engine.inputs import Options, largest, nonzero, ratio
 from convexsnn.solve._engine.problem import Point
 from convexsnn.solve._engine.rates import RateProblem
+from convexsnn.solve._gradients import fits
 from convexsnn.solve.solution import Solution, Status
 
 _WHITEN = 1e9  # m²n up to which the rows are made orthonormal, in under a second; beyond it they are only normalised
@@ -152,13 +152,17 @@ def basis_pursuit(
     raw_tol: float = 1e-2,
     max_steps: int | None = None,
     polish: bool = True,
+    slide: bool = False,
+    differentiable: bool = False,
     record: bool = False,
     backend: str = "auto",
 ) -> Solution:
-    """Minimise ``‖x‖₁`` subject to ``Ax = b``. A is ``(m, n)``, b ``(*, m)``.
+    """Minimise ``‖x‖₁`` subject to ``Ax = b``. A is ``(*, m, n)``, b ``(*, m)``.
 
     ``residual`` is the larger of the relative miss of b and the relative duality gap. ``dual`` has OSQP's
     sign: ``|Aᵀ dual| ≤ 1``, and ``-bᵀ dual`` is a lower bound on the objective.
     """
-    A, b, batch, dtype = inputs.linear_system(A, b)
-    return solve(_Pursuit(A, b), batch, dtype, Options(tol, raw_tol, max_steps, polish, record, backend))
+    systems = inputs.linear_systems(A, b)
+    options = Options(tol, raw_tol, max_steps, polish, slide, differentiable, record, backend).checked(systems.dtype)
+    solution = outcome.by_matrix(lambda A, b: driver.solve(_Pursuit(A, b), systems.dtype, options), systems, options)
+    return fits.pursuit(solution, A, b, systems) if differentiable else solution

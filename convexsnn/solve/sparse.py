@@ -5,12 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from convexsnn.solve._engine import inputs
+from convexsnn.solve._engine import compiled_lasso, driver, inputs, outcome
 from convexsnn.solve._engine.dense import DenseWiring, rate_product
-from convexsnn.solve._engine.driver import solve
 from convexsnn.solve._engine.inputs import Options, nonzero
 from convexsnn.solve._engine.lasso import Lasso
+from convexsnn.solve._gradients import fits
 from convexsnn.solve.solution import Solution
+
+_MOST_RIDGED = 2048  # atoms in the compiled loop, where a ridge makes each longer by their number
 
 
 class _Matrix:
@@ -44,18 +46,28 @@ def lasso(
     raw_tol: float = 1e-2,
     max_steps: int | None = None,
     polish: bool = True,
+    slide: bool = False,
+    differentiable: bool = False,
     record: bool = False,
     backend: str = "auto",
 ) -> Solution:
-    """Minimise ``½‖Ax - b‖² + l1‖x‖₁ + l2‖x‖²``, over x ≥ 0 if ``positive``. A is ``(m, n)``, b ``(*, m)``.
+    """Minimise ``½‖Ax - b‖² + l1‖x‖₁ + l2‖x‖²``, over x ≥ 0 if ``positive``. A is ``(*, m, n)``, b ``(*, m)``.
 
     ``residual`` is the duality gap over the objective, and ``dual`` is ``Ax - b``, shrunk to be feasible.
     With ``l1=0`` they are as for ``nnls``.
     """
-    l1, l2 = inputs.weight("l1", l1), inputs.weight("l2", l2)
-    A, b, batch, dtype = inputs.linear_system(A, b)
-    problem = Lasso(_Matrix(A, l2), b, l1, l2, positive, dtype)
-    return solve(problem, batch, dtype, Options(tol, raw_tol, max_steps, polish, record, backend))
+    sparsity, ridge, systems = inputs.weight("l1", l1), inputs.weight("l2", l2), inputs.linear_systems(A, b)
+    options = Options(tol, raw_tol, max_steps, polish, slide, differentiable, record, backend).checked(systems.dtype)
+
+    def solve(A: Tensor, b: Tensor) -> outcome.Outcome:
+        matrix = _Matrix(A, ridge)
+        problem = Lasso(matrix, b, sparsity, ridge, bool(positive), systems.dtype)
+        if ridge and A.shape[1] > _MOST_RIDGED:
+            return driver.solve(problem, systems.dtype, options)
+        return compiled_lasso.solve(problem, matrix.wiring, options)
+
+    solution = outcome.by_matrix(solve, systems, options)
+    return fits.lasso(solution, A, b, l1, l2, positive, systems) if differentiable else solution
 
 
 def nnls(
@@ -66,6 +78,8 @@ def nnls(
     raw_tol: float = 1e-2,
     max_steps: int | None = None,
     polish: bool = True,
+    slide: bool = False,
+    differentiable: bool = False,
     record: bool = False,
     backend: str = "auto",
 ) -> Solution:
@@ -74,4 +88,11 @@ def nnls(
     ``residual`` is the projected gradient over that at 0. Once that meets ``tol``, it is also no less than the
     share of the objective that any other x could remove. ``dual`` is ``Aᵀ(b - Ax) ≤ 0``, for x ≥ 0.
     """
-    return lasso(A, b, 0.0, 0.0, True, **Options(tol, raw_tol, max_steps, polish, record, backend)._asdict())
+    return lasso(
+        A,
+        b,
+        0.0,
+        0.0,
+        True,
+        **Options(tol, raw_tol, max_steps, polish, slide, differentiable, record, backend)._asdict(),
+    )

@@ -1,5 +1,7 @@
 """All-to-all wiring, run on the layer's spike-to-spike kernel."""
 
+import functools
+
 import numpy as np
 import torch
 from scipy.sparse import csr_array
@@ -8,10 +10,9 @@ from torch import Tensor
 from convexsnn._arrays import Array, on_host
 from convexsnn.kernels import backends
 from convexsnn.kernels.types import Dynamics, TrialStart, Window
-from convexsnn.solve._engine.rates import NEVER, Firing, logged
+from convexsnn.solve._engine.pacing import NEVER, WINDOW, counted_time
+from convexsnn.solve._engine.rates import Firing, logged
 
-# In time constants. Rates settle in about one, and a window of one and a half resolves them to under a jump.
-_WINDOW = Window(settle=1.0, duration=2.5)
 _WHOLE = 2048  # with more neurons, Q leaves the cache, and a stage simulates only those that are near threshold
 _CANDIDATES = 256  # silent neurons in such a stage, beside twice the number that are firing
 
@@ -38,7 +39,11 @@ class DenseWiring:
 
     def __init__(self, rows: Tensor, ridge: Tensor | None = None) -> None:
         self.rows, self.ridge = rows, rows.new_zeros(len(rows)) if ridge is None else ridge
-        self.gram = torch.addmm(self.ridge.diag(), rows, rows.T) if len(rows) <= _WHOLE else None
+        self.window: Window = WINDOW
+
+    @functools.cached_property
+    def gram(self) -> Tensor | None:
+        return torch.addmm(self.ridge.diag(), self.rows, self.rows.T) if len(self.rows) <= _WHOLE else None
 
     def apply(self, a: Tensor) -> Tensor:
         if self.gram is not None:
@@ -106,11 +111,11 @@ class DenseWiring:
             margin, spiking = margin[:, index], spiking[:, index]
         dyn = Dynamics(leak=1.0, spike_cost=0.0, noise=0.0, dt=0.0, max_spikes=budget)
         speed = margin + rate_product(spiking, matrix)
-        run = backends.load(backend, margin.device).trial(TrialStart(margin, speed), matrix, dyn, _WINDOW, room)
+        run = backends.load(backend, margin.device).trial(TrialStart(margin, speed), matrix, dyn, self.window, room)
         events = logged(run.log, run.fired)
-        events[:, 0], events[:, 2] = events[:, 0] / _WINDOW.duration, index[events[:, 2].long()]
+        events[:, 0], events[:, 2] = events[:, 0] / self.window.duration, index[events[:, 2].long()]
         return Firing(
-            rates.index_copy_(1, index, run.counts / (_WINDOW.duration - _WINDOW.settle)),
+            rates.index_copy_(1, index, run.counts / counted_time(self.window)),
             run.fired,
             run.status > 0,
             events,

@@ -1,30 +1,27 @@
-"""The loop that all solvers share: spike for a stage, measure, polish when near, and go on if that fails.
+"""The loop of stages in torch: spike for a stage, measure, polish when near, and go on if that fails.
+
+It serves the problems whose stages are long enough to hide it. ``_compiled.loop`` serves the others.
 
 Once an item's spikes stall, each of its stages ends with a slide. See ``rates``.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from convexsnn.solve._engine import messages
+from convexsnn._arrays import Array, on_host
+from convexsnn.solve._engine import pacing
 from convexsnn.solve._engine.inputs import Options
+from convexsnn.solve._engine.outcome import History, Items, Outcome
 from convexsnn.solve._engine.problem import Fired, Point, Problem
-from convexsnn.solve.solution import Recording, Solution, Status
-
-_MOST_STAGES = 600  # a stage may fire no spike, so the budget alone would not end every solve
-_LOGGED = 2_000_000  # spikes that a recorded stage keeps, shared by the batch: 32 MB
-_LOGGED_AN_ITEM = 20_000  # as many as a raster can show
-# A stage should gain a digit. Spikes have stalled when they do not halve the residual in so many stages, or in
-# this share of the budget, which by default is about half a second.
-_STALLED_STAGES, _STALLED_SHARE = 8, 0.02
-_X_TOLERANCE = 5  # times raw_tol. The objective is flat at its minimum, so x is further off than the objective.
+from convexsnn.solve.solution import Status
 
 
 class _Progress:
     """When each item's spikes last halved its rough residual."""
 
     def __init__(self, rough: Tensor, budget: int) -> None:
-        self.rough, self.patience = rough.clone(), _STALLED_SHARE * budget
+        self.rough, self.patience = rough.clone(), pacing.STALLED_SHARE * budget
         self.stages, self.steps = rough.new_zeros(2, len(rough), dtype=torch.int64)
 
     def stalled(self, items: Tensor, rough: Tensor, steps: Tensor) -> Tensor:
@@ -33,7 +30,7 @@ class _Progress:
         self.rough[items[halved]] = rough[halved]
         self.stages[items] = torch.where(halved, 0, self.stages[items] + 1)
         self.steps[items] = torch.where(halved, 0, self.steps[items] + steps)
-        return (self.stages[items] >= _STALLED_STAGES) | (self.steps[items] > self.patience)
+        return (self.stages[items] >= pacing.STALLED_STAGES) | (self.steps[items] > self.patience)
 
 
 def _keep_better(best: Point, items: Tensor, new: Point, tol: float) -> None:
@@ -48,7 +45,7 @@ def _keep_better(best: Point, items: Tensor, new: Point, tol: float) -> None:
 
 
 def _within(raw: Point, answer: Point, raw_tol: float) -> Tensor:
-    close = (raw.x - answer.x).norm(dim=1) <= _X_TOLERANCE * raw_tol * answer.x.norm(dim=1)
+    close = (raw.x - answer.x).norm(dim=1) <= pacing.X_TOLERANCE * raw_tol * answer.x.norm(dim=1)
     return close & ((raw.objective - answer.objective).abs() <= raw_tol * answer.objective.abs())
 
 
@@ -56,7 +53,6 @@ class _Solver:
     """One solve in progress. ``items`` are always the indices of those that a step concerns."""
 
     def __init__(self, problem: Problem, dtype: torch.dtype, options: Options) -> None:
-        assert options.tol is not None
         self.problem, self.dtype, self.options, self.tol = problem, dtype, options, options.tol
         self.budget = problem.default_steps if options.max_steps is None else options.max_steps
         self.steps = torch.zeros_like(problem.status)
@@ -66,23 +62,23 @@ class _Solver:
         self.best = Point(*(value.clone() for value in start))
         self.worth_polishing = torch.full_like(start.rough, problem.overstates * options.raw_tol)
         self.progress = _Progress(start.rough, min(self.budget, problem.default_steps))
-        self.events = [start.x.new_zeros(0, 3)]
-        self.curves: list[Tensor] = []
+        self.events: list[Array] = []
+        self.curves: list[Array] = []
+        problem.stalled[:] = options.slide
 
     def _judge(self, items: Tensor, x: Tensor, dual: Tensor) -> Point:
-        point = self.problem.measure(items, x.to(self.dtype).double(), dual)  # as the user will get it
-        return self.problem.review(items, x, point, self.tol)
+        return self.problem.judge(items, x, dual, self.dtype, self.tol)
 
     def _still_open(self, items: Tensor) -> Tensor:
         return self.problem.status[items] == Status.UNCONVERGED
 
     def run(self) -> None:
         items = (self.problem.status == Status.UNCONVERGED).nonzero()[:, 0]
-        for stage in range(_MOST_STAGES):
+        for stage in range(pacing.MOST_STAGES):
             if not len(items):
                 break
             fired, point = self._spike(items)
-            spent = (self.steps[items] >= self.budget) | (stage == _MOST_STAGES - 1)
+            spent = (self.steps[items] >= self.budget) | (stage == pacing.MOST_STAGES - 1)
             may_finish = self._polish(items, fired, point, spent) if self.options.polish else torch.ones_like(spent)
             self.problem.status[items[(self.best.residual[items] <= self.tol) & may_finish]] = Status.OPTIMAL
             if self.options.record:
@@ -94,11 +90,15 @@ class _Solver:
         status[(status == Status.UNCONVERGED) & (self.best.residual <= self.tol)] = Status.OPTIMAL
 
     def _spike(self, items: Tensor) -> tuple[Fired, Point]:
-        room = min(_LOGGED // len(self.steps), _LOGGED_AN_ITEM) if self.options.record else 0
-        fired = self.problem.spike(items, self.budget - self.steps[items], room, self.options.backend)
+        problem, room = self.problem, pacing.log_room(len(self.steps)) if self.options.record else 0
+        fired = problem.spike(items, self.budget - self.steps[items], room, self.options.backend)
         self.steps[items] += fired.steps
-        point, alone = self._judge(items, *self.problem.read(items)), ~self.problem.slid[items]
-        _keep_better(self.raw, items[alone], point if alone.all() else point.rows(alone), self.tol)
+        if len(alone := items[~problem.slid[items]]):
+            point = self._judge(alone, *problem.read(alone))
+            _keep_better(self.raw, alone, point, self.tol)
+        problem.slide(items[problem.stalled[items]])
+        if problem.slid[items].any():
+            point = self._judge(items, *problem.read(items))
         _keep_better(self.best, items, point, self.tol)
         return fired, point
 
@@ -106,7 +106,7 @@ class _Solver:
         """Polish where that is worth it. Returns where the spikes have done their part, so that an answer counts."""
         problem, raw_tol = self.problem, self.options.raw_tol
         problem.stalled[items] |= self.progress.stalled(items, point.rough, fired.steps)
-        exhausted = spent | problem.slid[items]
+        exhausted = spent | problem.slid[items] | self.options.slide
         counts = exhausted | (point.rough <= raw_tol)
         tried = exhausted | (point.rough <= self.worth_polishing[items])
         if tried.any():
@@ -119,37 +119,19 @@ class _Solver:
 
     def _record(self, stage: int, items: Tensor, fired: Fired) -> None:
         time, place, neuron = fired.events.T
-        self.events.append(torch.stack([stage + time, items[place.long()], neuron], dim=1))
-        self.curves.append(torch.stack([self.steps.double(), self.raw.residual, self.raw.objective]))
+        self.events.append(on_host(torch.stack([stage + time, items[place.long()], neuron], dim=1)))
+        self.curves.append(on_host(torch.stack([self.steps.double(), self.raw.residual, self.raw.objective])))
 
-    def _recording(self) -> Recording:
-        curves = torch.stack(self.curves, 1) if self.curves else self.raw.x.new_zeros(3, 0, len(self.steps))
-        steps, residual, objective = curves
-        return Recording(torch.cat(self.events), steps.long(), residual, objective)
-
-    def solution(self, batch: tuple[int, ...]) -> Solution:
-        def shaped(value: Tensor) -> Tensor:
-            dtype = self.dtype if value.is_floating_point() else value.dtype
-            return value.reshape((*batch, *value.shape[1:])).to(dtype)
-
-        best, status = self.best, self.problem.status
-        outcomes = messages.outcomes(status, best.residual, self.steps >= self.budget, self.tol, self.budget)
-        return Solution(
-            x=shaped(best.x),
-            objective=shaped(best.objective),
-            dual=shaped(best.dual),
-            residual=shaped(best.residual),
-            status=shaped(status),
-            message=outcomes + messages.sliding(self.problem.slid),
-            raw=shaped(self.raw.x),
-            raw_objective=shaped(self.raw.objective),
-            steps=shaped(self.steps),
-            recording=self._recording() if self.options.record else None,
-        )
+    def outcome(self) -> Outcome:
+        best, raw, problem = self.best, self.raw, self.problem
+        results = best.x, best.objective, best.dual, best.residual, problem.status, raw.x, raw.objective
+        items = Items(*(np.asarray(value.cpu()) for value in (*results, self.steps, problem.slid)))
+        history = History.of(self.events, self.curves, len(self.steps)) if self.options.record else None
+        return Outcome(items, self.budget, history)
 
 
 @torch.no_grad()
-def solve(problem: Problem, batch: tuple[int, ...], dtype: torch.dtype, options: Options) -> Solution:
-    solver = _Solver(problem, dtype, options.checked(dtype))
+def solve(problem: Problem, dtype: torch.dtype, options: Options) -> Outcome:
+    solver = _Solver(problem, dtype, options)
     solver.run()
-    return solver.solution(batch)
+    return solver.outcome()

@@ -3,20 +3,24 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from convexsnn import _checks
+from convexsnn._arrays import Array
 from convexsnn.kernels import backends
 
 _DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-4}  # float32's is a thousand roundings of the answer
 
 
 class Options(NamedTuple):
-    tol: float | None
+    tol: Any  # a number, once checked
     raw_tol: float
     max_steps: int | None
     polish: bool
+    slide: bool
+    differentiable: bool
     record: bool
     backend: str
 
@@ -26,6 +30,8 @@ class Options(NamedTuple):
         _checks.number("raw_tol", self.raw_tol, positive=True)
         if self.max_steps is not None:
             _checks.count("max_steps", self.max_steps, least=0)
+        if self.slide and not self.polish:
+            raise ValueError("slide=True moves the rates by linear algebra, which polish=False rules out: drop one")
         _checks.choice("backend", self.backend, backends.NAMES)
         return self._replace(tol=tol)
 
@@ -53,11 +59,7 @@ def batched(**vectors: tuple[Tensor, int]) -> tuple[list[Tensor], tuple[int, ...
     for name, (value, length) in vectors.items():
         if value.dim() == 0 or value.shape[-1] != length:
             raise ValueError(f"{name} must have shape (*, {length}) to match the matrix, got {tuple(value.shape)}")
-    try:
-        batch = tuple(torch.broadcast_shapes(*(value.shape[:-1] for value, _ in vectors.values())))
-    except RuntimeError:
-        shapes = ", ".join(f"{name} {tuple(value.shape)}" for name, (value, _) in vectors.items())
-        raise ValueError(f"The batch shapes do not match: {shapes}") from None
+    batch = batch_shape(**{name: value.shape[:-1] for name, (value, _) in vectors.items()})
     return [value.expand(*batch, n).reshape(math.prod(batch), n) for value, n in vectors.values()], batch
 
 
@@ -65,16 +67,61 @@ def linear_system(A: Any, b: Any) -> tuple[Tensor, Tensor, tuple[int, ...], torc
     """A ``(m, n)``, b as ``(items, m)``, the batch's shape and the dtype of the results."""
     (A, b), dtype = convert(A=A, b=b)
     _checks.shape("A", A, "m", "n")
-    if not A.numel():
-        raise ValueError(f"A must have at least one row and one column, got shape {tuple(A.shape)}")
+    _check_not_empty(A)
     (b,), batch = batched(b=(b, len(A)))
     return A, b, batch, dtype
+
+
+def _check_not_empty(A: Tensor) -> None:
+    if not math.prod(A.shape[-2:]):
+        raise ValueError(f"A must have at least one row and one column, got shape {tuple(A.shape)}")
+
+
+def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Of the arguments' leading axes."""
+    if not any(shapes.values()):
+        return ()
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"The batch shapes do not match: {listed}") from None
+
+
+def matrix_of_each(matrices: tuple[int, ...], batch: tuple[int, ...]) -> Array:
+    """For each item of the flattened batch, its place among the flattened matrices."""
+    if not matrices:
+        return np.zeros(math.prod(batch), np.int64)
+    return np.broadcast_to(np.arange(math.prod(matrices)).reshape(matrices), batch).flatten()
+
+
+class Systems(NamedTuple):
+    """A batch of ``Ax ≈ b``."""
+
+    A: Tensor  # (matrices, m, n)
+    b: Tensor  # (items, m)
+    matrix_of: Array
+    batch: tuple[int, ...]
+    dtype: torch.dtype  # of the results
+
+
+def linear_systems(A: Any, b: Any) -> Systems:
+    (A, b), dtype = convert(A=A, b=b)
+    if A.dim() < 2:
+        raise ValueError(f"A must have shape (*, m, n), got {tuple(A.shape)}")
+    _check_not_empty(A)
+    m, n = A.shape[-2:]
+    batched(b=(b, m))
+    batch = batch_shape(A=A.shape[:-2], b=b.shape[:-1])
+    return Systems(
+        A.reshape(-1, m, n), b.expand(*batch, m).reshape(-1, m), matrix_of_each(A.shape[:-2], batch), batch, dtype
+    )
 
 
 def weight(name: str, value: Any) -> float:
     """A non-negative number, which may come as a tensor or array of one element."""
     if hasattr(value, "item") and math.prod(value.shape) == 1:
-        value = value.item()
+        value = value.item()  # a gradient, if one is wanted, is attached afterwards
     _checks.number(name, value)
     return float(value)
 

@@ -40,6 +40,9 @@ class Problem:
         """Run one stage, within ``left`` steps, and log up to ``room`` spikes an item."""
         raise NotImplementedError
 
+    def slide(self, items: Tensor) -> None:
+        """After a stage, go to the exact minimum over the neurons that have fired, and set ``slid``; if it can."""
+
     def read(self, items: Tensor) -> tuple[Tensor, Tensor]:
         """x and the dual, from the rates alone."""
         raise NotImplementedError
@@ -51,6 +54,10 @@ class Problem:
     def review(self, items: Tensor, x: Tensor, point: Point, tol: float) -> Point:
         """Correct ``point`` where scaling may have misled ``measure``. x is not yet rounded to the user's dtype."""
         return point
+
+    def judge(self, items: Tensor, x: Tensor, dual: Tensor, dtype: torch.dtype, tol: float) -> Point:
+        point = self.measure(items, x.to(dtype).double(), dual)  # as the user will get it
+        return self.review(items, x, point, tol)
 
     def polish(self, items: Tensor, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """Solve the linear system on the neurons that fired."""

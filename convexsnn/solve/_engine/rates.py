@@ -1,13 +1,8 @@
 """Problems of the form ``min ½aᵀQa - (drive)ᵀ|a|``, solved by the convex network with a shrinking jump.
 
 Each entry of a has one neuron for each sign that it may take, with its own drive. The voltages are
-``drive ∓ Qa``, and a is ``jump × rate``. Rates alone converge as 1/t, so the network runs in stages.
-A stage sets the jump to a fraction of the worst voltage error, holds the bulk of each rate as a constant
-current, and leaves only the top few jumps of it to spikes. So each stage gains about a digit at about
-the same number of spikes.
-
-Spikes soon find the neurons that matter, but are slow along a narrow valley between them. Once they stall, each
-stage ends with a slide to the exact minimum over the neurons that have fired. Only a spike ever adds a neuron.
+``drive ∓ Qa``, and a is ``jump × rate``. The stages and slides are those
+of ``_compiled.stage`` and ``_compiled.sliding``, for wiring that is not held as a dense matrix of atoms.
 """
 
 from typing import NamedTuple, Protocol
@@ -16,32 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from convexsnn._arrays import on_host
-from convexsnn.solve._engine import faces
+from convexsnn._arrays import Array, on_host
+from convexsnn.solve._engine import faces, pacing
 from convexsnn.solve._engine.inputs import largest
 from convexsnn.solve._engine.problem import Fired, Problem
-
-_JUMPS = 6  # in the worst voltage error. More gains more in a stage, for more spikes.
-_FINEST_JUMP = 1e-300  # for an item that is exact already, whose margins are divided by it
-_THRESHOLD = 0.501  # in resets: a hair above a half, or the two neurons of an equality would trade spikes for ever
-NEVER = -1e20  # the drive, in jumps, of a neuron that cannot fire; finite in float32, even times a weight
-
-# How many jumps of a rate are left to spikes, and so how far it can fall in a stage.
-_LEAST_SPIKING = 2 * _JUMPS  # enough to undo the worst error
-_MOST_SPIKING = 8192  # beyond it, float32 margins would no longer resolve a jump well
-_MOMENTUM = 3  # times the jumps by which the rate last changed, so that it can speed up along a valley
-
-# A spike cost about the present rates keeps every stage feasible, and so finite. It halves with each stage, to let
-# rates move along valleys; the least is what float32 can still add to Q's unit diagonal.
-_FIRST_COST, _LEAST_COST = 0.01, 1e-5
-
-# After a stage that ran out of spikes the jump is made coarser at once, and it comes back slowly.
-_COARSER, _FINER = 2, 1.2
-
-# The default budget is about this many operations, or tens of seconds. A spike costs one for each neuron that is
-# simulated, of which there are seldom more than _MOST_SIMULATED, and a fixed overhead.
-OPERATIONS, _MOST_SIMULATED, _SPIKE_OVERHEAD = 3e10, 2000, 300
-_LEAST_STAGES = 10  # that share the default budget, so that Ctrl-C waits for a few seconds at most
 
 
 class Voltages(NamedTuple):
@@ -85,8 +58,9 @@ class RateProblem(Problem):
         self.boldness = drive.new_ones(items)  # raised when a stage is too long, to make its jump coarser
         # A slide leaves margins that are more exact than drive ∓ Qa, which cancels. They hold until the drive moves.
         self.exact_margins: dict[int, Tensor] = {}
-        self.default_steps = int(OPERATIONS / (min(sides * n, _MOST_SIMULATED) + _SPIKE_OVERHEAD))
-        self.stage_steps = self.default_steps // _LEAST_STAGES
+        self.starts: dict[int, Array] = {}  # the rates of the stalled items before their last stage
+        self.default_steps = pacing.default_steps(sides * n)
+        self.stage_steps = self.default_steps // pacing.LEAST_STAGES
 
     def landscape(self, item: int) -> faces.Landscape:
         """The item's objective as least squares, with ``drive = ±Bᵀ target - cost``."""
@@ -108,11 +82,11 @@ class RateProblem(Problem):
 
     def spike(self, items: Tensor, left: Tensor, room: int, backend: str) -> Fired:
         margin, rates, error = self.voltages(items)
-        cost = self._spike_cost(items)
+        cost = pacing.spike_cost(self.stages, bool(self.slid[items].all()))
         jump, reach = self._choose_jump(items, error)
         rates = rates.div_(jump)
         spiking = torch.minimum(rates, reach)
-        margin = margin.div_(jump).clamp_(min=NEVER).float().sub_(_THRESHOLD * (1 + cost))
+        margin = margin.div_(jump).clamp_(min=pacing.NEVER).float().sub_(pacing.THRESHOLD * (1 + cost))
         budget = min(int(left.max()), self.stage_steps)
         firing = self.wiring.fire(margin, spiking.float(), cost, budget, room, backend)
         self.stages += 1
@@ -123,39 +97,30 @@ class RateProblem(Problem):
     def _signed(self, by_side: Tensor) -> Tensor:
         return by_side[:, 0] if len(self.signs) == 1 else by_side[:, 0] - by_side[:, 1]
 
-    def _spike_cost(self, items: Tensor) -> float:
-        if self.slid[items].all():  # slides follow the valleys, so spikes need not
-            return _FIRST_COST
-        return max(_FIRST_COST * 0.5**self.stages, _LEAST_COST)
-
     def _choose_jump(self, items: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         """The stage's jump, and how many jumps of each rate are left to spikes."""
-        jump = (error * self.boldness[items] / _JUMPS).clamp(min=_FINEST_JUMP)[:, None, None]
+        jump = (error * self.boldness[items] / pacing.JUMPS).clamp(min=pacing.FINEST_JUMP)[:, None, None]
         coarser = torch.maximum(jump, self.jump[items])
         self.jump[items] = jump
-        return jump, (self.change[items, None].abs_() * (_MOMENTUM / coarser)).clamp_(_LEAST_SPIKING, _MOST_SPIKING)
+        return jump, (self.change[items, None].abs_() * (pacing.MOMENTUM / coarser)).clamp_(
+            pacing.LEAST_SPIKING, pacing.MOST_SPIKING
+        )
 
     def _take_rates(self, items: Tensor, new: Tensor, failed: Tensor) -> None:
         new[failed] = self.a[items[failed]]
         self.change[items] = new - self.a[items]
-        for place in self.stalled[items].nonzero()[:, 0]:
-            new[place] = self._slide(int(items[place]), new[place])
+        self.starts = {item: on_host(self.a[item].clone()) for item in items[self.stalled[items]].tolist()}
         self.a[items] = new
         boldness = self.boldness[items]
-        self.boldness[items] = torch.where(failed, _COARSER * boldness, (boldness / _FINER).clamp(min=1))
+        self.boldness[items] = torch.where(failed, pacing.COARSER * boldness, (boldness / pacing.FINER).clamp(min=1))
 
-    def _slide(self, item: int, spiked: Tensor) -> Tensor:
-        """The rates after a slide, or ``spiked`` if the face is too large.
-
-        It starts where the stage did, so that the objective never rises, and adds the neurons that fired.
-        """
-        landscape, start = self.landscape(item), on_host(self.a[item])
-        fired = np.sign(np.where(start != 0, start, on_host(spiked)))
-        self.exact_margins.pop(item, None)
-        if not landscape.fits(fired):
-            return spiked
-        result = faces.slide(landscape, start, fired)
-        self.slid[item] = True
-        self.exact_margins[item] = spiked.new_tensor(result.margins)
-        self.change[item] = 0 if result.ray is None else spiked.new_tensor(result.ray)
-        return spiked.new_tensor(result.rates)
+    def slide(self, items: Tensor) -> None:
+        """Each starts where its stage did, so that the objective never rises, and adds the neurons that fired."""
+        for item in items.tolist():
+            landscape, start = self.landscape(item), self.starts[item]
+            fired = np.sign(np.where(start != 0, start, on_host(self.a[item])))
+            self.exact_margins.pop(item, None)
+            if landscape.fits(fired):
+                result = faces.slide(landscape, start, fired)
+                self.a[item], self.change[item], self.slid[item] = self.a.new_tensor(result.rates), 0, True
+                self.exact_margins[item] = self.a.new_tensor(result.margins)

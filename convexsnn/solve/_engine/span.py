@@ -8,7 +8,7 @@ from convexsnn._arrays import Array
 
 # A unit column this near to the span of others depends on them. Rounding the data, and the factorisation
 # in float64, leave up to a tenth of this between columns that are meant to be dependent.
-_DEPENDENT = {torch.float64: 1e-13, torch.float32: 1e-6}
+DEPENDENT = {torch.float64: 1e-13, torch.float32: 1e-6}
 
 
 def _pivoted_qr(columns: Array) -> tuple[Array, Array, Array]:
@@ -19,7 +19,7 @@ def _pivoted_qr(columns: Array) -> tuple[Array, Array, Array]:
 
 
 def _rank(triangle: Array, dtype: torch.dtype) -> int:
-    return int((np.abs(triangle.diagonal()) > _DEPENDENT[dtype]).sum())
+    return int((np.abs(triangle.diagonal()) > DEPENDENT[dtype]).sum())
 
 
 def _independent_in_float32(columns: Array) -> Array:

@@ -1,0 +1,159 @@
+"""A batch of quadratic programs in the compiled loop, and the rarer linear algebra that it asks Python for."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from convexsnn._arrays import Array
+from convexsnn.solve._compiled import program
+from convexsnn.solve._compiled.program import EXACT, Programs
+from convexsnn.solve._compiled.sliding import Precision
+from convexsnn.solve._compiled.state import (
+    BEST,
+    CONTRADICTION,
+    FRAME,
+    INFEASIBLE,
+    LATEST,
+    OPTIMAL,
+    RAW,
+    RAY,
+    RESIDUAL,
+    REVIEW,
+    ROUGH,
+    UNCONVERGED,
+    Settings,
+)
+from convexsnn.solve._compiled.whitened import Frame
+from convexsnn.solve._engine import kkt, second_look
+from convexsnn.solve._engine.compiled import CompiledBatch, Workspaces
+from convexsnn.solve.solution import Status
+
+PRECISION = Precision(dependent=1e-11, margin=1e-13)  # above a lasso's, since the atoms carry the whitening's rounding
+_RETRY = 0.5  # after a polish has failed, the factor by which the rough residual must fall before the next
+_FAR = 100  # a bound that is this many times the next smaller one says "no limit", and not how large x is
+
+
+def _typical_bound(lower: Array, upper: Array, lengths: Array) -> Array:
+    """The median size of each item's bounds, without those that are zero or far beyond the others."""
+    sizes = np.abs(np.hstack([lower / lengths, upper / lengths, np.zeros((len(lower), 1))]))
+    sizes = np.sort(np.where(sizes == 0, np.inf, sizes))
+    after_gap = sizes > _FAR * np.roll(sizes, 1, axis=1)
+    counted = ((after_gap.cumsum(1) == 0) & np.isfinite(sizes)).sum(1)
+    return np.where(counted > 0, sizes[np.arange(len(sizes)), (counted - 1) // 2], 1)
+
+
+class ProgramBatch(CompiledBatch):
+    def __init__(
+        self,
+        programs: Programs,
+        frame_at: Callable[[int], tuple[Frame, Workspaces]],
+        settings: Settings,
+        backend: str,
+        device: torch.device,
+    ) -> None:
+        """``frame_at`` takes a level of the proximity."""
+        (items, n), m = programs.q.shape, programs.lower.shape[1]
+        super().__init__(items, m, n, m, settings, backend, device)
+        self.programs, self.frame_at, self.weakened = programs, frame_at, False
+
+    def weigh_linear_objectives(self, linear: Array) -> None:
+        """They have no size of their own, so a first step goes as far as the bounds. ``linear`` is by matrix."""
+        programs, items = self.programs, np.flatnonzero(linear[self.programs.matrix_of])
+        matrices = programs.matrix_of[items]
+        reach = _typical_bound(programs.lower[items], programs.upper[items], programs.matrices.scaled_lengths[matrices])
+        slope = np.abs(programs.q[items] * programs.matrices.units[matrices]).max(1)
+        self.state.records["weight"][items] = reach / np.where(slope > 0, slope, 1)
+
+    def start_from(self, dual: Array) -> None:
+        self.state.points.dual[LATEST], self.state.records["warm"] = dual, True
+
+    def advance(self, items: Array) -> None:
+        levels = self.state.records["level"][items]
+        for level in np.unique(levels).tolist() if self.weakened else [0]:
+            frame, workspaces = self.frame_at(level)
+            group = items[levels == level] if self.weakened else items
+            workspaces.run(program.run, group, self.programs, frame, self.state, self.settings)
+
+    def network_of(self, item: int) -> tuple[object, Array]:
+        level, matrix = int(self.state.records[item].level), self.programs.matrix_of[item]
+        frame, _ = self.frame_at(level)
+        return (level, matrix), frame.atoms[matrix]
+
+    def answer(self, items: Array) -> None:
+        for item in items.tolist():
+            record = self.state.records[item]
+            for asked, see_to in ((REVIEW, self._review), (CONTRADICTION, self._try_proof), (RAY, self._try_ray)):
+                if record.asks & asked and record.status == UNCONVERGED:
+                    see_to(item)
+            if record.asks & FRAME:
+                self.weakened = record.warm = True
+                record.idle_stages = record.near_stages = 0
+                record.halved_at = np.inf if record.slid else record.halved_at
+                self.state.change[item] = 0
+
+    def close(self, items: Array) -> None:
+        x, dual, figures = self.state.points
+        for item in items.tolist():
+            record = self.state.records[item]
+            figures[BEST, item] = self._look_at(item, x[BEST, item], dual[BEST, item])
+            if record.status != UNCONVERGED:
+                continue
+            if figures[BEST, item, RESIDUAL] <= self.settings.tol:
+                record.status = OPTIMAL
+            elif record.clash and record.steps < self.settings.budget:  # only x shows whether that was rounding
+                size = np.abs(x[BEST, item] / self.programs.matrices.units[self.programs.matrix_of[item]]).max()
+                record.status = INFEASIBLE if record.clash > self.settings.tol * size else UNCONVERGED
+
+    def _in_even_units(self, item: int) -> tuple[kkt.Program, Array, Array]:
+        """Also the units of x, and those of the rows."""
+        programs, matrices, matrix = self.programs, self.programs.matrices, self.programs.matrix_of[item]
+        units, lengths = matrices.units[matrix], matrices.scaled_lengths[matrix]
+        P, A = matrices.P[matrix] * units * units[:, None], matrices.A[matrix] * units / lengths[:, None]
+        bounds = programs.lower[item] / lengths, programs.upper[item] / lengths
+        return kkt.Program(P, programs.q[item] * units, A, *bounds), units, lengths
+
+    def _look_at(self, item: int, x: Array, y: Array) -> Array:
+        """A point's figures, with a residual that neither units nor a narrow valley can make small."""
+        figures, tol = np.zeros_like(self.state.points.figures[BEST, item]), self.settings.tol
+        terms, worst, objective = program.assess(self.programs, item, x, y, tol, figures)
+        if figures[RESIDUAL] <= tol and worst > EXACT:
+            figures[RESIDUAL] = max(figures[RESIDUAL], second_look.gain(self.programs, item, terms, objective, tol))
+        return figures
+
+    def _review(self, item: int) -> None:
+        record, points = self.state.records[item], self.state.points
+        x, y = points.x[LATEST, item], points.dual[LATEST, item]
+        record.worth_reviewing = min(record.worth_reviewing, _RETRY * points.figures[LATEST, item, ROUGH])
+        if self.settings.polish:
+            even, units, lengths = self._in_even_units(item)
+            polished_x, polished_y = even.polish(x / units, y * lengths)
+            self._offer(item, polished_x * units, polished_y / lengths)
+        if record.status != OPTIMAL:
+            self._offer(item, x, y)
+
+    def _offer(self, item: int, x: Array, y: Array) -> None:
+        points, figures = self.state.points, self._look_at(item, x, y)
+        if optimal := figures[RESIDUAL] <= self.settings.tol:
+            self.state.records[item].status = OPTIMAL
+        if optimal or figures[ROUGH] < points.figures[BEST, item, ROUGH]:
+            for kind in (BEST,) if self.settings.polish else (BEST, RAW):
+                points.x[kind, item], points.dual[kind, item], points.figures[kind, item] = x, y, figures
+
+    def _try_proof(self, item: int) -> None:
+        record, matrix = self.state.records[item], self.programs.matrix_of[item]
+        (frame, _), (even, units, lengths) = self.frame_at(int(record.level)), self._in_even_units(item)
+        growth = program.multipliers_of(frame, matrix, self.state.change[item]) * lengths
+        if even.proves_infeasible(growth, self.state.points.x[BEST, item] / units):
+            record.status = INFEASIBLE
+        record.next_contradiction = record.stages + 1 + record.stages // 4  # each try costs two decompositions
+
+    def _try_ray(self, item: int) -> None:
+        record, points, (even, units, _) = self.state.records[item], self.state.points, self._in_even_units(item)
+        x, centre = points.x[LATEST, item] / units, self.programs.centre[item] / units
+        record.on_ray = record.on_ray or even.proves_ray(x - centre, points.dual[LATEST, item])
+        record.next_ray = record.moves + 1 + record.moves // 4
+        if record.on_ray and even.can_start_ray(x):
+            record.status = Status.UNBOUNDED
+        elif record.on_ray and record.slid:  # x is as feasible as it will get
+            record.ended = True

@@ -1,0 +1,92 @@
+"""What users give ``qp``, as checked arrays on the host. A control loop pays for this at each call, so it is lean."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from convexsnn import _checks
+from convexsnn._arrays import Array
+
+_NO_BOUND = 1e20  # as in OSQP and HiGHS
+# The share of P's size by which forming it, as AᵀA say, may leave it asymmetric or indefinite.
+_ROUNDING = {torch.float64: 1e-10, torch.float32: 1e-5}
+_EIGH_ROUNDING = 1e-13  # a negative eigenvalue below this share is the decomposition's own, and needs no repair
+
+
+class Intake:
+    """Converts arguments, and notes from them the device and the dtype of the results."""
+
+    def __init__(self, device: torch.device | None = None, wide: bool = False) -> None:
+        self.device, self.wide = device, wide
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.float64 if self.wide else torch.float32
+
+    def take(self, name: str, value: Any) -> Array:
+        """In float64. It may share the caller's memory."""
+        if type(value) is np.ndarray and value.dtype == np.float64:
+            self.wide = True
+            return value
+        if isinstance(value, Tensor):
+            if self.device not in (None, value.device):
+                raise ValueError(f"The data must be on one device, but {name} is on {value.device}, not {self.device}")
+            self.device = value.device
+        tensor = _checks.as_tensor(name, value)
+        self.wide |= tensor.dtype == torch.float64 and not isinstance(value, (int, float))
+        return _checks.cast(tensor, torch.float64).numpy(force=True)
+
+    def finite(self, name: str, value: Any) -> Array:
+        array = self.take(name, value)
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
+        return array
+
+    def bound(self, name: str, value: Any, missing: float, rows: int) -> Array:
+        if value is None:
+            return np.full(rows, missing)
+        array = self.take(name, value)
+        if not np.abs(array).max(initial=0) < _NO_BOUND:
+            if np.isnan(array).any():
+                raise ValueError(f"{name} holds NaN; use ±inf for a missing bound")
+            array = np.where(array >= _NO_BOUND if missing > 0 else array <= -_NO_BOUND, missing, array)
+        return array if array.ndim else np.full(rows, array)
+
+
+def check_length(name: str, value: Array, length: int) -> None:
+    if value.shape[-1:] != (length,):
+        raise ValueError(f"{name} must have shape (*, {length}) to match the matrix, got {value.shape}")
+
+
+def by_item(value: Array, batch: tuple[int, ...]) -> Array:
+    """A copy, ``(items, length)``."""
+    rows = np.empty((*batch, value.shape[-1]))
+    rows[...] = value
+    return rows.reshape(math.prod(batch), value.shape[-1])
+
+
+def _which(faulty: Array) -> str:
+    return f" (matrix {faulty.argmax()})" if len(faulty) > 1 else ""
+
+
+def checked_curvature(P: Array, dtype: torch.dtype) -> Array:
+    """A stack of matrices, made exactly symmetric and positive semidefinite."""
+    rounding, size = _ROUNDING[dtype], np.abs(P).max((1, 2))
+    if (asymmetric := np.abs(P - P.mT).max((1, 2)) > rounding * size).any():
+        raise ValueError(f"P{_which(asymmetric)} must be symmetric: give both triangles, or (P + Pᵀ) / 2")
+    P = (P + P.mT) / 2
+    if not size.any() or not torch.linalg.cholesky_ex(torch.from_numpy(P)).info.any():
+        return P
+    values, vectors = (part.numpy() for part in torch.linalg.eigh(torch.from_numpy(P)))
+    least, most = values[:, 0], np.abs(values).max(1)
+    if (indefinite := least < -rounding * most).any():
+        raise ValueError(
+            f"P{_which(indefinite)} must be positive semidefinite, but it is indefinite: "
+            f"it has the eigenvalue {least[indefinite][0]:.3g}"
+        )
+    rounded = least < -_EIGH_ROUNDING * most  # most likely in float32
+    P[rounded] = (vectors * values.clip(min=0)[:, None])[rounded] @ vectors[rounded].mT
+    return P

@@ -1,0 +1,65 @@
+"""Gradients of ``qp`` and ``lp``: ``Px + q + Aᵀy = 0``, with the equalities and the rows that fired at their bounds."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from convexsnn._arrays import Array
+from convexsnn.solve._engine.frames import Scaled
+from convexsnn.solve._engine.inputs import largest, matrix_of_each, nonzero
+from convexsnn.solve._gradients import attach
+from convexsnn.solve._gradients.attach import live, times
+from convexsnn.solve._gradients.systems import blocks, chosen, solve_symmetric
+from convexsnn.solve.solution import Solution
+
+
+class Data(NamedTuple):
+    """As the user gave them. All but q may be None."""
+
+    P: Any
+    q: Any
+    A: Any
+    lower: Any
+    upper: Any
+
+
+def _adjoint(scaled: Scaled, matrix_of: Tensor, active: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+    P, A, units = (torch.from_numpy(value).to(grad.device) for value in (scaled.P, scaled.A, scaled.units))
+    strength, lengths = nonzero(largest(P.flatten(1))), nonzero(largest(A))
+    (index, inside), n = chosen(active), grad.shape[1]
+    by_variable, by_row = torch.zeros_like(grad), grad.new_zeros(active.shape)
+    for items in blocks(len(grad), (n + index.shape[1]) ** 2, grad.device):
+        matrix, rows = matrix_of[items], index[items]
+        scale = inside[items] / lengths[matrix[:, None], rows]
+        walls = A[matrix[:, None], rows] * scale[..., None]
+        top = torch.cat([P[matrix] / strength[matrix, None, None], walls.mT], dim=2)
+        system = torch.cat([top, torch.cat([walls, torch.diag_embed(inside[items] - 1)], dim=2)], dim=1)
+        found = solve_symmetric(system, torch.cat([-grad[items] * units[matrix], torch.zeros_like(scale)], dim=1), n)
+        by_variable[items] = found[:, :n] * units[matrix] / strength[matrix, None]
+        by_row[items[:, None], rows] = found[:, n:] * scale
+    return by_variable, by_row
+
+
+def attached(
+    solution: Solution, data: Data, scaled: Scaled, stack: tuple[int, ...], rows: dict[str, Array]
+) -> Solution:
+    """``stack`` is the matrices' leading shape, and ``rows`` has the bounds by item."""
+    if not attach.wanted(*data):
+        return solution
+    x, y, device = solution.x.double().clone(), solution.dual.double().clone(), solution.x.device
+    fixed = torch.from_numpy(rows["lower"] == rows["upper"]).to(device).reshape(y.shape)
+    active, q = (y != 0) | (fixed & (solution.status == 0)[..., None]), live(data.q, device)
+    slope = torch.zeros_like(x)
+    if data.P is not None:
+        P = live(data.P, device)
+        slope = times((P + P.mT) / 2, x)
+    A = live(data.A, device) if y.shape[-1] else x.new_zeros(0, x.shape[-1])
+    lower, upper = (x.new_zeros(()) if bound is None else live(bound, device) for bound in (data.lower, data.upper))
+    bound = torch.where(y > 0, upper, lower)
+    beyond = torch.where(active, times(A, x) - bound, 0)
+    lagrangian = (x * (slope / 2 + q)).sum(-1) + (y * beyond).sum(-1)
+    matrix_of = torch.from_numpy(matrix_of_each(stack, solution.status.shape)).to(device)
+    adjoint = partial(_adjoint, scaled, matrix_of, active.reshape(len(matrix_of), y.shape[-1]))
+    return attach.attached(solution, (slope + q + times(A.mT, y), beyond), adjoint, lagrangian)
