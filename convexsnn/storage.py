@@ -41,10 +41,24 @@ _MODULES: dict[type[nn.Module], Callable[[Any], dict[str, Any]]] = {
     Affine: _attributes("features"),
     nn.Linear: lambda m: {"in_features": m.in_features, "out_features": m.out_features, "bias": m.bias is not None},
     nn.Flatten: _attributes("start_dim", "end_dim"),
+    nn.Unflatten: _attributes("dim", "unflattened_size"),
     nn.Dropout: _attributes("p"),
     nn.ReLU: _attributes(),
     nn.Identity: _attributes(),
 }
+
+
+def _modules(name: str) -> dict[type[nn.Module], Callable[[Any], dict[str, Any]]]:
+    """With the solvers' modules too if ``name`` is none of the others. They take seconds to import."""
+    if any(kind.__name__ == name for kind in _MODULES):
+        return _MODULES
+    from convexsnn.solve import LearnedQP, SparseCoder
+
+    return {
+        **_MODULES,
+        LearnedQP: _attributes("features", "equalities", "curvature"),
+        SparseCoder: _attributes("features", "num_atoms", "l1"),
+    }
 
 
 def _plain(name: str, value: Any) -> Any:
@@ -67,8 +81,8 @@ def _describe(module: nn.Module) -> dict[str, Any]:
         return {"type": "LIFNetwork", "skip": module.skip, "layers": [_describe(layer) for layer in module.layers]}
     if type(module) is Shortcut:
         return {"type": "Shortcut", "body": _describe(module.body), "linear": _describe(module.linear)}
-    if type(module) not in _MODULES:
-        known = ", ".join(kind.__name__ for kind in _MODULES)
+    if type(module) not in (modules := _modules(type(module).__name__)):
+        known = ", ".join(kind.__name__ for kind in modules)
         raise ValueError(
             f"save cannot store a {type(module).__name__}, only Sequential, LIFNetwork, {known}: save its state_dict"
         )
@@ -77,7 +91,7 @@ def _describe(module: nn.Module) -> dict[str, Any]:
             f"save cannot store how {derived[0]} is derived: make it permanent with torch.nn.utils.prune.remove "
             "or the like, or save the state_dict"
         )
-    arguments = _MODULES[type(module)](module)
+    arguments = modules[type(module)](module)
     return {"type": type(module).__name__, "arguments": {name: _plain(name, v) for name, v in arguments.items()}}
 
 
@@ -97,7 +111,7 @@ def _build(spec: dict[str, Any]) -> nn.Module:
     if "surrogate" in arguments:
         name, parameter = arguments["surrogate"]
         arguments["surrogate"] = {kind.__name__: kind for kind in surrogate_codes.BUILT_IN}[name](parameter)
-    return {kind.__name__: kind for kind in _MODULES}[spec["type"]](**arguments)
+    return {kind.__name__: kind for kind in _modules(spec["type"])}[spec["type"]](**arguments)
 
 
 def unstorable(model: nn.Module) -> str | None:
@@ -113,7 +127,8 @@ def save(model: nn.Module, path: _files.PathLike, metadata: dict[str, str | list
     """Write ``model`` atomically, for ``load``.
 
     Args:
-        model: this library's layers and torch's Linear, Flatten, Dropout, ReLU and Identity, in any Sequential.
+        model: this library's layers and torch's Linear, Flatten, Unflatten, Dropout, ReLU and Identity, in any
+            Sequential.
         metadata: strings, or lists of them, which come back as ``model.metadata``.
     """
     metadata = dict(getattr(model, "metadata", {}) if metadata is None else metadata)

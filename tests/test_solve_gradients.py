@@ -7,6 +7,7 @@ from awkward import decades, random_program
 from helpers import assert_all_close, relative
 from torch.autograd import gradcheck
 
+import convexsnn as cs
 from convexsnn import solve
 from convexsnn.errors import UnsolvedError
 from convexsnn.solve import Status
@@ -167,3 +168,14 @@ def test_an_empty_batch():
     A, b = leaves(normal(3, 3), normal(0, 3))
     for sol in (solve.nnls(A, b, differentiable=True), solve.qp(np.eye(3), b, A, 0, differentiable=True)):
         assert not torch.autograd.grad(sol.x.sum() + sol.objective.sum(), A)[0].any()
+
+
+@pytest.mark.parametrize("make", [lambda: solve.LearnedQP(6, 2), lambda: solve.SparseCoder(6, 9, 0.2)])
+def test_the_modules_train_and_are_saved(make, tmp_path):
+    model, x = make(), torch.randn(2, 3, 6)
+    model(x).square().sum().backward()
+    assert all(weight.grad.any() for weight in model.parameters())
+    cs.save(model, tmp_path / "model.pt")
+    assert model(x).dtype == torch.float32 and torch.equal(cs.load(tmp_path / "model.pt")(x), model(x))
+    with pytest.raises(ValueError, match="^x must be finite"):
+        model(x / 0)

@@ -16,6 +16,7 @@ import sys
 
 from convexsnn.solve.convolutional import conv_lasso
 from convexsnn.solve.least_squares import lstsq
+from convexsnn.solve.modules import LearnedQP, SparseCoder
 from convexsnn.solve.papers import chou, lca
 from convexsnn.solve.papers.chou import ChouRun, IdealRun, Theorem, chou_network, ideal_network, least_squares_theorem
 from convexsnn.solve.papers.lca import LCARun, analog_lca, spiking_lca
@@ -29,9 +30,11 @@ __all__ = [
     "ChouRun",
     "IdealRun",
     "LCARun",
+    "LearnedQP",
     "PreparedQP",
     "Recording",
     "Solution",
+    "SparseCoder",
     "Status",
     "Theorem",
     "analog_lca",
