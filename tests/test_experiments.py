@@ -9,6 +9,7 @@ import torch
 from helpers import train
 
 import convexsnn as cs
+from convexsnn.training.experiments import boards
 
 
 def paraboloid_error(function):
@@ -114,3 +115,54 @@ def test_geometry_trains_only_what_each_variant_names(tmp_path):
 def test_geometry_on_digits(tmp_path):
     assert train(tmp_path, "experiment=geometry_mnist", "trainer.max_epochs=5")["test/accuracy"] > 0.95
     assert (tmp_path / "figures/partitions.png").is_file()
+
+
+def sudoku_rules_hold(solutions):
+    boxes = solutions.reshape(-1, 2, 2, 2, 2).transpose(2, 3).reshape(-1, 4, 4)
+    return (torch.cat([solutions, solutions.mT, boxes], dim=1).sort(2).values == torch.arange(1, 5)).flatten(1).all(1)
+
+
+def test_generated_puzzles_have_one_solution_and_no_spare_clue():
+    puzzles, solutions = boards.generate(3000)
+    known = solutions.unique(dim=0)
+    assert len(known) == 288 and sudoku_rules_hold(known).all()
+
+    def fitting(puzzles):
+        return ((puzzles[:, None] == known) | (puzzles[:, None] == 0)).flatten(2).all(2).sum(1)
+
+    assert (fitting(puzzles) == 1).all() and (puzzles == solutions)[puzzles > 0].all()
+    fewer = puzzles[0] * (1 - torch.eye(16).long())[puzzles[0].flatten() > 0].reshape(-1, 4, 4)
+    assert (fitting(fewer) > 1).all()
+
+
+def test_sudoku_is_learned_from_a_file(tmp_path):
+    puzzles, solutions = boards.generate(4000)
+    np.savez(tmp_path / "boards.npz", puzzles=puzzles, solutions=boards.one_hot(solutions).byte())
+    options = f"data.path={tmp_path / 'boards.npz'}", "trainer.max_epochs=6", "data.batch_size=50"
+    assert train(tmp_path / "run", "experiment=sudoku", *options)["test/accuracy"] > 0.9
+    guesses = cs.load(tmp_path / "run/model.pt")(boards.one_hot(boards.generate(100)[0]).float()).argmax(-1) + 1
+    assert sudoku_rules_hold(guesses).float().mean() > 0.85 and (tmp_path / "run/figures/boards.png").is_file()
+
+
+ONES = np.ones((9, 4, 4))
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"x": ONES}, "holds x"),
+        ({"puzzles": ONES[0], "solutions": ONES}, "puzzles must be one-hot"),
+        ({"puzzles": np.ones((9, 4, 4, 4)), "solutions": ONES}, "at most one 1"),
+        ({"puzzles": ONES, "solutions": ONES * np.nan}, "solutions must hold the digits"),
+        ({"puzzles": ONES, "solutions": ONES[:5]}, "9 puzzles, but 5"),
+        ({"puzzles": 0 * ONES, "solutions": 0 * ONES}, "has a blank"),
+        ({"puzzles": 2 * ONES, "solutions": ONES}, "contradicts"),
+        ({"puzzles": ONES, "solutions": ONES}, "no rows to train on"),
+        (None, "damaged"),
+    ],
+)
+def test_a_bad_file_of_boards(arrays, message, tmp_path):
+    path = tmp_path / "boards.npz"
+    path.write_text("1,2,3") if arrays is None else np.savez(path, **arrays)
+    with pytest.raises(SystemExit, match=message):
+        train(tmp_path / "run", "experiment=sudoku", f"data.path={path}")

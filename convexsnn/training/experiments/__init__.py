@@ -17,6 +17,7 @@ _CLASSES = {
     "basis_functions": "basis_functions.BasisFunctions",
     "sparse_coding": "solvers.SparseCoding",
     "compressed_sensing": "solvers.CompressedSensing",
+    "sudoku": "sudoku.Sudoku",
     "geometry": "geometry.ToyGeometry",
     "geometry_mnist": "geometry.DigitGeometry",
     "table": "table.TableFit",
