@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import train
+from PIL import Image
 
 import convexsnn as cs
 from convexsnn.training.experiments import boards
@@ -166,3 +167,16 @@ def test_a_bad_file_of_boards(arrays, message, tmp_path):
     path.write_text("1,2,3") if arrays is None else np.savez(path, **arrays)
     with pytest.raises(SystemExit, match=message):
         train(tmp_path / "run", "experiment=sudoku", f"data.path={path}")
+
+
+def test_a_dictionary_is_learned(tmp_path):
+    metrics = train(tmp_path, "experiment=dictionary", "data.patches=4000", "model.num_atoms=36", "model.patch=6")
+    assert metrics["test/objective"] < 0.93 * metrics["test/untrained_objective"]
+    coder = cs.load(tmp_path / "model.pt")
+    assert coder(coder.atoms[:3]).argmax(1).tolist() == [0, 1, 2] and (tmp_path / "figures/atoms.png").is_file()
+
+
+def test_a_blank_image_has_no_dictionary(tmp_path):
+    Image.new("L", (64, 64), 200).save(tmp_path / "blank.png")
+    with pytest.raises(SystemExit, match="too little detail"):
+        train(tmp_path / "run", "experiment=dictionary", f"data.path={tmp_path / 'blank.png'}")

@@ -18,6 +18,7 @@ _CLASSES = {
     "sparse_coding": "solvers.SparseCoding",
     "compressed_sensing": "solvers.CompressedSensing",
     "sudoku": "sudoku.Sudoku",
+    "dictionary": "dictionary.Dictionary",
     "geometry": "geometry.ToyGeometry",
     "geometry_mnist": "geometry.DigitGeometry",
     "table": "table.TableFit",

@@ -2,18 +2,16 @@
 
 import math
 
-import numpy as np
 import torch
-from matplotlib import cbook
 from matplotlib.axes import Axes
 from omegaconf import DictConfig
-from PIL import Image, ImageOps
 from scipy.ndimage import gaussian_filter
 from torch import Tensor, nn
 
 from convexsnn import _checks, plot, solve
 from convexsnn.training.experiment import Experiment, Figures, Metrics
 from convexsnn.training.experiments.common import new_figure, rmse
+from convexsnn.training.experiments.pictures import grey_square
 
 
 class _Solved(Experiment):
@@ -30,18 +28,6 @@ class _Solved(Experiment):
         plot.solver_raster(raster, self.solution).set_title("The first spikes of each stage")
         plot.convergence(curve, self.solution).set_title("Convergence")
         return {"test/residual": float(self.solution.residual), "test/spikes": int(self.solution.steps)}
-
-
-def _picture(path: str | None, size: int) -> Tensor:
-    """Grey levels from 0 to 1, cropped to a square. The default is a public-domain portrait in matplotlib."""
-    source = path or str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))
-    try:
-        with Image.open(source) as image:
-            white = 65535 if image.mode.startswith("I") else 1 if image.mode == "F" else 255
-            grey = ImageOps.fit(ImageOps.exif_transpose(image).convert("F"), (size, size))
-    except (OSError, Image.DecompressionBombError) as error:
-        raise ValueError(f"data.path must be an image: {error}") from None
-    return (torch.from_numpy(np.array(grey)).double() / white).clamp(0, 1)
 
 
 def _cosines(patch: int, frequencies: int) -> Tensor:
@@ -61,10 +47,8 @@ class SparseCoding(_Solved):
         _checks.count("data.size", cfg.data.size, least=settings.patch)
         if (cfg.data.size - settings.patch) % settings.stride:
             raise ValueError("data.size - model.patch must be a multiple of model.stride, so that patches cover it")
-        self.image, self.filters = (
-            _picture(cfg.data.path, cfg.data.size),
-            _cosines(settings.patch, settings.frequencies),
-        )
+        self.image = grey_square(cfg.data.path, cfg.data.size)
+        self.filters = _cosines(settings.patch, settings.frequencies)
         self.shading = torch.from_numpy(gaussian_filter(self.image.numpy(), settings.patch / 2))  # is not sparse
         detail = self.image - self.shading
         solution = solve.conv_lasso(self.filters, detail, settings.l1, settings.stride, tol=settings.tol, record=True)
