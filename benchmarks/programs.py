@@ -1,44 +1,199 @@
-"""Batches of quadratic programs, which share their matrices, against Moreau's active-set method."""
+"""Quadratic programs against Moreau's active-set method and OSQP, and public test problems."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import moreau
+import moreau.torch
 import numpy as np
+import osqp
+import scipy.optimize
+import scipy.sparse
 import torch
-from common import race, standings, start
+from common import data_folder, duration, once, race, race_in_loops, relative, standings, start, table
 
 from convexsnn import solve
 
+ACCURACY = 1e-6  # of x, for the worst item
+MODES: dict[str, dict[str, Any]] = {
+    "spikes pick the neurons, linear algebra slides": {"slide": True},
+    "spikes to 1%, linear algebra polishes": {},
+}
 
-def _batch(batch: int, n: int, m: int) -> None:
-    """``min ½xᵀPx + qᵀx`` with ``Ax ≤ b``. Each call of either solver starts from the matrices' values."""
+
+class Batch(NamedTuple):
+    """``min ½xᵀPx + qᵀx``, where the first rows of ``Ax ≤ b`` are equalities."""
+
+    P: np.ndarray
+    q: np.ndarray
+    A: np.ndarray
+    b: np.ndarray
+    equalities: int
+
+    def lower(self) -> np.ndarray:
+        return np.where(np.arange(self.b.shape[1]) < self.equalities, self.b, -np.inf)
+
+
+def dense(items: int, n: int, equalities: int, inequalities: int, matrices: tuple[int, ...] = ()) -> Batch:
     rng = np.random.default_rng(0)
-    root, A = rng.normal(size=(n, n)) / n**0.5, rng.normal(size=(m, n))
-    P, q, b = root.T @ root + 0.1 * np.eye(n), rng.normal(size=(batch, n)), rng.uniform(0.1, 1, (batch, m))
+    root, A = rng.normal(size=(*matrices, n, n)) / n**0.5, rng.normal(size=(*matrices, equalities + inequalities, n))
+    slack = rng.uniform(0.1, 1, (items, A.shape[-2])) * (np.arange(A.shape[-2]) >= equalities)
+    b = (A @ rng.normal(size=(items, n, 1)))[..., 0] * (equalities > 0) + slack
+    return Batch(root.mT @ root + 0.1 * np.eye(n), rng.normal(size=(items, n)), A, b, equalities)
 
-    def dense(rows: int) -> tuple[np.ndarray, np.ndarray]:
-        return n * np.arange(rows + 1), np.tile(np.arange(n), rows)
 
-    settings = moreau.Settings(solver="active_set", device="cpu", batch_size=batch, max_iter=10_000)
-    peer = moreau.CompiledSolver(n, m, *dense(n), *dense(m), moreau.Cones(num_nonneg_cones=m), settings)
+def sudoku_like() -> Batch:
+    """As in the first step of ``experiment=sudoku``."""
+    rng = np.random.default_rng(0)
+    A, clues = rng.uniform(size=(40, 64)), rng.uniform(size=(150, 64)) < 0.08
+    b = np.tile(np.r_[A.sum(1), np.zeros(64)], (150, 1))
+    return Batch(0.1 * np.eye(64), -1.0 * clues, np.vstack([A, -np.eye(64)]), b, 40)
 
-    def by_moreau() -> np.ndarray:
-        peer.setup(P.ravel(), A.ravel())
-        return np.asarray(peer.solve(q, b).x)
 
-    runners = {"spikes, polished": lambda: solve.qp(P, q, A, upper=b).x.numpy(), "Moreau": by_moreau}
-    exact = solve.qp(P, q, A, upper=b, tol=1e-10)
+def _moreau_layout(batch: Batch) -> tuple[list[Any], np.ndarray, np.ndarray]:
+    """The constructor's arguments, and the values of P and A. Zeros are left out."""
+    (m, n), patterns, values = batch.A.shape[-2:], [], []
+    for matrix in (batch.P, batch.A):
+        used = matrix.reshape(-1, *matrix.shape[-2:]).any(0)
+        pattern = scipy.sparse.csr_array(used)
+        patterns += [pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)]
+        values.append(np.ascontiguousarray(matrix[..., used]))
+    cones = moreau.Cones(num_zero_cones=batch.equalities, num_nonneg_cones=m - batch.equalities)
+    settings = moreau.Settings(solver="active_set", device="cpu", batch_size=len(batch.q), max_iter=10_000)
+    P, A = values
+    return [n, m, *patterns, cones, settings], P, A
+
+
+def _race(title: str, batch: Batch) -> None:
+    """Each call of either solver starts from the matrices' values."""
+    layout, P, A = _moreau_layout(batch)
+    peer, ours = moreau.CompiledSolver(*layout), partial(solve.qp, batch.P, batch.q, batch.A, batch.lower(), batch.b)
+
+    def by_moreau() -> Any:
+        peer.setup(P, A)
+        return peer.solve(batch.q, batch.b)
+
+    runners: dict[str, Callable[[], Any]] = {name: partial(ours, **options) for name, options in MODES.items()}
+    runners["Moreau"], exact = by_moreau, ours(tol=1e-10)
     assert (exact.status == solve.Status.OPTIMAL).all()
-    errors = {
-        name: float(((torch.tensor(run()) - exact.x).norm(dim=1) / exact.x.norm(dim=1)).max())
-        for name, run in runners.items()
-    }
-    title = f"(batch, variables, constraints) = {batch, n, m}: {solve.qp(P, q, A, upper=b).message}"
-    standings(title, race(runners), worst_error=errors)
+    gaps = {name: (torch.as_tensor(run().x) - exact.x).norm(dim=1) for name, run in runners.items()}
+    errors = {name: float((gap / exact.x.norm(dim=1)).max()) for name, gap in gaps.items()}
+    spikes = {name: float(runners[name]().steps.double().mean()) for name in MODES}
+    assert max(errors[name] for name in MODES) <= ACCURACY
+    standings(title, race(runners, 15, 5), worst_error=errors, spikes_an_item=spikes)
 
 
 def batches() -> None:
-    for size in ((1024, 10, 20), (256, 50, 100), (64, 200, 400)):
-        _batch(*size)
+    _race("256 QPs: 100 variables, 50 equalities, 50 inequalities", dense(256, 100, 50, 50))
+    _race("150 QPs: 64 non-negative variables, 40 equalities", sudoku_like())
+    _race("1,024 QPs: 10 variables, 30 inequalities", dense(1024, 10, 0, 30))
+    _race("The same, with matrices for each item", dense(1024, 10, 0, 30, matrices=(1024,)))
+    _race("64 QPs: 200 variables, 400 inequalities", dense(64, 200, 0, 400))
+
+
+def gradients() -> None:
+    batch = sudoku_like()
+    layout, P_values, A_values = _moreau_layout(batch)
+    peer = moreau.torch.Solver(*(torch.from_numpy(v) if isinstance(v, np.ndarray) else v for v in layout))
+    P, q, A, b, lower = map(torch.from_numpy, (batch.P, batch.q, batch.A, batch.b, batch.lower()))
+    cotangent, used = torch.randn_like(q), A.requires_grad_() != 0
+    models = {
+        "convexsnn, sliding": lambda: solve.qp(P, q, A, lower, b, slide=True, differentiable=True).x,
+        "Moreau": lambda: peer.solve(torch.from_numpy(P_values), A[used], q, b).x,
+    }
+
+    def gradient(model: Callable[[], torch.Tensor]) -> torch.Tensor:
+        return torch.autograd.grad(model(), A, cotangent)[0][used]
+
+    ours, theirs = map(gradient, models.values())
+    times = race({name: partial(gradient, model) for name, model in models.items()}, 10, 5)
+    standings(
+        "Forward and backward, 150 Sudoku-like QPs", times, gradient_differs_by={"Moreau": relative(theirs, ours)}
+    )
+
+
+def prepared() -> None:
+    """A control loop: q drifts, and each solve starts from the last. Neither solver's set-up is timed."""
+    batch, calls = dense(1, 10, 0, 30), 200
+    (b,), lower = batch.b, batch.lower()[0]
+    costs = batch.q + 0.05 * np.random.default_rng(1).normal(size=(calls, 10)).cumsum(0)
+    exact, ours = (
+        solve.qp(batch.P, costs, batch.A, lower, b, tol=1e-10).x,
+        solve.PreparedQP(batch.P, batch.A, slide=True),
+    )
+
+    def by_spikes() -> list[Any]:
+        solution, found = None, []
+        for q in costs:
+            solution = ours.solve(q, lower, b, warm_start=solution)
+            found.append(solution.x)
+        return found
+
+    def osqp_at(eps: float, polishing: bool) -> Callable[[], list[Any]]:
+        peer, P, A = osqp.OSQP(), scipy.sparse.csc_matrix(batch.P), scipy.sparse.csc_matrix(batch.A)
+        peer.setup(P, costs[0], A, lower, b, eps_abs=eps, eps_rel=eps, polishing=polishing, verbose=False)
+
+        def run() -> list[Any]:
+            found = []
+            for q in costs:
+                peer.update(q=q)
+                found.append(peer.solve(raise_error=True).x)
+            return found
+
+        return run
+
+    def error(run: Callable[[], list[Any]]) -> float:
+        return float(((torch.from_numpy(np.stack(run())) - exact).norm(dim=1) / exact.norm(dim=1)).max())
+
+    runners = {"convexsnn, sliding": by_spikes}
+    for name, polishing in (("OSQP", False), ("OSQP, polishing", True)):
+        runners[name] = next(run for k in range(3, 12) if error(run := osqp_at(10.0**-k, polishing)) <= ACCURACY)
+    times = {name: time / calls for name, time in race_in_loops(runners, 1, 20).items()}
+    standings("One prepared QP: 10 variables, 30 inequalities", times, error={n: error(r) for n, r in runners.items()})
+
+
+def public() -> None:
+    """``--data`` is a folder of ``.npz`` files with q, A, l, u, a constant r, the ``optimum``, and P unless it is 0."""
+
+    def rows() -> Iterator[tuple[object, ...]]:
+        for path in sorted(data_folder().glob("*.npz")):
+            data, cells = np.load(path), []
+            run = partial(solve.PreparedQP, data.get("P"), data["A"])
+            for options in MODES.values():
+                seconds, found = once(partial(run(**options).solve, data["q"], data["l"], data["u"]))
+                error = abs(float(found.objective) + data["r"] - data["optimum"]) / max(abs(data["optimum"]), 1)
+                cells += [solve.Status(int(found.status)).name, duration(seconds), float(error)]
+            yield path.stem, "{} × {}".format(*data["A"].shape), *cells
+
+    solve.lp([1], [[1]], [0])  # compiles
+    header = ["problem", "A", "sliding", "time", "objective's error", "by default", "time", "objective's error"]
+    table("Public problems", header, rows())
+
+
+def awkward() -> None:
+    """Random LPs in which half of the rows meet at one point, with units and rows spread over several decades."""
+
+    def outcome(seed: int, decades: int) -> str:
+        rng = np.random.default_rng([seed, decades])
+        n, m = rng.integers(5, 60, 2)
+        A = rng.normal(size=(m, n)) * (rng.uniform(size=(m, n)) < rng.uniform(0.15, 1))
+        inside, c = rng.uniform(size=n) * (rng.uniform(size=n) < 0.5), rng.normal(size=n)
+        upper = A @ inside + rng.uniform(size=m) * (rng.uniform(size=m) < 0.5)
+        fixed = (upper == A @ inside) & (rng.uniform(size=m) < 0.3)
+        best = scipy.optimize.linprog(c, A[~fixed], upper[~fixed], A[fixed], upper[fixed], bounds=(0, 10)).fun
+        lower, upper = np.r_[np.where(fixed, upper, -np.inf), np.zeros(n)], np.r_[upper, np.full(n, 10.0)]
+        units, rows = (10.0 ** rng.uniform(-decades, decades, size) for size in (n, m + n))
+        found = solve.lp(c / units, np.vstack([A, np.eye(n)]) / units * rows[:, None], lower * rows, upper * rows)
+        if found.status == solve.Status.UNCONVERGED:
+            return "unconverged"
+        right = found.status == solve.Status.OPTIMAL and abs(found.objective - best) <= 1e-5 * max(abs(best), 1)
+        return "solved" if right else "false claim"
+
+    kinds = ("solved", "unconverged", "false claim")
+    results = {decades: [outcome(seed, decades) for seed in range(100)] for decades in (0, 2, 4)}
+    table("Degenerate LPs", ["± decades", *kinds], ((k, *map(found.count, kinds)) for k, found in results.items()))
 
 
 if __name__ == "__main__":
-    start(__doc__, batches)
+    start(__doc__, batches, gradients, prepared, public, awkward)

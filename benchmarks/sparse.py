@@ -100,7 +100,11 @@ def lasso() -> None:
         return torch.from_numpy(model.fit(A.numpy(), b.numpy().T).coef_)
 
     tol = next(tol for tol in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6) if gap(sklearn(tol)) <= 1e-6)
-    runners = {"polished": lambda: solve.lasso(A, b, L1, positive=True).x, "scikit-learn": partial(sklearn, tol)}
+    runners = {
+        "spikes pick the atoms, linear algebra slides": lambda: solve.lasso(A, b, L1, positive=True, slide=True).x,
+        "spikes to 1%, linear algebra polishes": lambda: solve.lasso(A, b, L1, positive=True).x,
+        "scikit-learn": partial(sklearn, tol),
+    }
     runners["SPAMS"] = partial(lars, next(dtype for dtype in (np.float32, np.float64) if gap(lars(dtype)) <= 1e-6))
     standings(
         "256 patches to a gap of 1e-6", race(runners), worst_gap={name: gap(run()) for name, run in runners.items()}
