@@ -52,8 +52,11 @@ def _ours(*options: str) -> tuple[float, Any]:
 def learning() -> None:
     _ours("trainer.max_epochs=1", "data.patches=300")  # loads the kernels
     seconds, run = _ours()
-    x, first, l1 = run.x.numpy(), run.first_atoms.numpy(), run.coder.l1
-    batch, epochs = run.cfg.data.batch_size, run.cfg.trainer.max_epochs
+    x = run.x.numpy()
+    first = run.first_atoms.numpy()
+    l1 = run.coder.l1
+    batch = run.cfg.data.batch_size
+    epochs = run.cfg.trainer.max_epochs
 
     def sklearn() -> np.ndarray:
         never_early = {"tol": 0, "max_no_improvement": None}
@@ -68,7 +71,8 @@ def learning() -> None:
         ).T
 
     ours = "spikes pick the atoms, linear algebra slides"
-    times, atoms = {ours: seconds}, {ours: run.coder.atoms.detach().numpy()}
+    times = {ours: seconds}
+    atoms = {ours: run.coder.atoms.detach().numpy()}
     peers: dict[str, Callable[[], np.ndarray]] = {"scikit-learn": sklearn, "SPAMS": by_spams}
     for name, learn in peers.items():
         times[name], atoms[name] = once(learn)

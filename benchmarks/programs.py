@@ -37,7 +37,8 @@ class Batch(NamedTuple):
 
 def dense(items: int, n: int, equalities: int, inequalities: int, matrices: tuple[int, ...] = ()) -> Batch:
     rng = np.random.default_rng(0)
-    root, A = rng.normal(size=(*matrices, n, n)) / n**0.5, rng.normal(size=(*matrices, equalities + inequalities, n))
+    root = rng.normal(size=(*matrices, n, n)) / n**0.5
+    A = rng.normal(size=(*matrices, equalities + inequalities, n))
     slack = rng.uniform(0.1, 1, (items, A.shape[-2])) * (np.arange(A.shape[-2]) >= equalities)
     b = (A @ rng.normal(size=(items, n, 1)))[..., 0] * (equalities > 0) + slack
     return Batch(root.mT @ root + 0.1 * np.eye(n), rng.normal(size=(items, n)), A, b, equalities)
@@ -46,14 +47,17 @@ def dense(items: int, n: int, equalities: int, inequalities: int, matrices: tupl
 def sudoku_like() -> Batch:
     """As in the first step of ``experiment=sudoku``."""
     rng = np.random.default_rng(0)
-    A, clues = rng.uniform(size=(40, 64)), rng.uniform(size=(150, 64)) < 0.08
+    A = rng.uniform(size=(40, 64))
+    clues = rng.uniform(size=(150, 64)) < 0.08
     b = np.tile(np.r_[A.sum(1), np.zeros(64)], (150, 1))
     return Batch(0.1 * np.eye(64), -1.0 * clues, np.vstack([A, -np.eye(64)]), b, 40)
 
 
 def _moreau_layout(batch: Batch) -> tuple[list[Any], np.ndarray, np.ndarray]:
     """The constructor's arguments, and the values of P and A. Zeros are left out."""
-    (m, n), patterns, values = batch.A.shape[-2:], [], []
+    m, n = batch.A.shape[-2:]
+    patterns = []
+    values = []
     for matrix in (batch.P, batch.A):
         used = matrix.reshape(-1, *matrix.shape[-2:]).any(0)
         pattern = scipy.sparse.csr_array(used)
@@ -68,14 +72,16 @@ def _moreau_layout(batch: Batch) -> tuple[list[Any], np.ndarray, np.ndarray]:
 def _race(title: str, batch: Batch) -> None:
     """Each call of either solver starts from the matrices' values."""
     layout, P, A = _moreau_layout(batch)
-    peer, ours = moreau.CompiledSolver(*layout), partial(solve.qp, batch.P, batch.q, batch.A, batch.lower(), batch.b)
+    peer = moreau.CompiledSolver(*layout)
+    ours = partial(solve.qp, batch.P, batch.q, batch.A, batch.lower(), batch.b)
 
     def by_moreau() -> Any:
         peer.setup(P, A)
         return peer.solve(batch.q, batch.b)
 
     runners: dict[str, Callable[[], Any]] = {name: partial(ours, **options) for name, options in MODES.items()}
-    runners["Moreau"], exact = by_moreau, ours(tol=1e-10)
+    runners["Moreau"] = by_moreau
+    exact = ours(tol=1e-10)
     assert (exact.status == solve.Status.OPTIMAL).all()
     gaps = {name: (torch.as_tensor(run().x) - exact.x).norm(dim=1) for name, run in runners.items()}
     errors = {name: float((gap / exact.x.norm(dim=1)).max()) for name, gap in gaps.items()}
@@ -97,7 +103,8 @@ def gradients() -> None:
     layout, P_values, A_values = _moreau_layout(batch)
     peer = moreau.torch.Solver(*(torch.from_numpy(v) if isinstance(v, np.ndarray) else v for v in layout))
     P, q, A, b, lower = map(torch.from_numpy, (batch.P, batch.q, batch.A, batch.b, batch.lower()))
-    cotangent, used = torch.randn_like(q), A.requires_grad_() != 0
+    cotangent = torch.randn_like(q)
+    used = A.requires_grad_() != 0
     models = {
         "convexsnn, sliding": lambda: solve.qp(P, q, A, lower, b, slide=True, differentiable=True).x,
         "Moreau": lambda: peer.solve(torch.from_numpy(P_values), A[used], q, b).x,
@@ -115,13 +122,13 @@ def gradients() -> None:
 
 def prepared() -> None:
     """A control loop: q drifts, and each solve starts from the last. Neither solver's set-up is timed."""
-    batch, calls = dense(1, 10, 0, 30), 200
-    (b,), lower = batch.b, batch.lower()[0]
+    batch = dense(1, 10, 0, 30)
+    calls = 200
+    (b,) = batch.b
+    lower = batch.lower()[0]
     costs = batch.q + 0.05 * np.random.default_rng(1).normal(size=(calls, 10)).cumsum(0)
-    exact, ours = (
-        solve.qp(batch.P, costs, batch.A, lower, b, tol=1e-10).x,
-        solve.PreparedQP(batch.P, batch.A, slide=True),
-    )
+    exact = solve.qp(batch.P, costs, batch.A, lower, b, tol=1e-10).x
+    ours = solve.PreparedQP(batch.P, batch.A, slide=True)
 
     def by_spikes() -> list[Any]:
         solution, found = None, []
@@ -131,7 +138,9 @@ def prepared() -> None:
         return found
 
     def osqp_at(eps: float, polishing: bool) -> Callable[[], list[Any]]:
-        peer, P, A = osqp.OSQP(), scipy.sparse.csc_matrix(batch.P), scipy.sparse.csc_matrix(batch.A)
+        peer = osqp.OSQP()
+        P = scipy.sparse.csc_matrix(batch.P)
+        A = scipy.sparse.csc_matrix(batch.A)
         peer.setup(P, costs[0], A, lower, b, eps_abs=eps, eps_rel=eps, polishing=polishing, verbose=False)
 
         def run() -> list[Any]:
@@ -158,7 +167,8 @@ def public() -> None:
 
     def rows() -> Iterator[tuple[object, ...]]:
         for path in sorted(data_folder().glob("*.npz")):
-            data, cells = np.load(path), []
+            data = np.load(path)
+            cells = []
             run = partial(solve.PreparedQP, data.get("P"), data["A"])
             for options in MODES.values():
                 seconds, found = once(partial(run(**options).solve, data["q"], data["l"], data["u"]))
@@ -178,11 +188,13 @@ def awkward() -> None:
         rng = np.random.default_rng([seed, decades])
         n, m = rng.integers(5, 60, 2)
         A = rng.normal(size=(m, n)) * (rng.uniform(size=(m, n)) < rng.uniform(0.15, 1))
-        inside, c = rng.uniform(size=n) * (rng.uniform(size=n) < 0.5), rng.normal(size=n)
+        inside = rng.uniform(size=n) * (rng.uniform(size=n) < 0.5)
+        c = rng.normal(size=n)
         upper = A @ inside + rng.uniform(size=m) * (rng.uniform(size=m) < 0.5)
         fixed = (upper == A @ inside) & (rng.uniform(size=m) < 0.3)
         best = scipy.optimize.linprog(c, A[~fixed], upper[~fixed], A[fixed], upper[fixed], bounds=(0, 10)).fun
-        lower, upper = np.r_[np.where(fixed, upper, -np.inf), np.zeros(n)], np.r_[upper, np.full(n, 10.0)]
+        lower = np.r_[np.where(fixed, upper, -np.inf), np.zeros(n)]
+        upper = np.r_[upper, np.full(n, 10.0)]
         units, rows = (10.0 ** rng.uniform(-decades, decades, size) for size in (n, m + n))
         found = solve.lp(c / units, np.vstack([A, np.eye(n)]) / units * rows[:, None], lower * rows, upper * rows)
         if found.status == solve.Status.UNCONVERGED:

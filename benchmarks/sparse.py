@@ -53,8 +53,10 @@ def fista(synthesise: Map, analyse: Map, b: Tensor, step: float) -> Iterator[Ten
     x = y = torch.zeros_like(analyse(b))
     t = 1.0
     while True:
-        previous, x = x, analyse(synthesise(y).sub_(b)).add_(L1).mul_(-step).add_(y).clamp_(min=0)
-        before, t = t, (1 + math.sqrt(1 + 4 * t * t)) / 2
+        previous = x
+        x = analyse(synthesise(y).sub_(b)).add_(L1).mul_(-step).add_(y).clamp_(min=0)
+        before = t
+        t = (1 + math.sqrt(1 + 4 * t * t)) / 2
         y = torch.lerp(previous, x, 1 + (before - 1) / t)
         yield x
 
@@ -69,20 +71,24 @@ def to_one_percent(
 
 
 def lasso() -> None:
-    A, b = dictionary(400), patches("china.jpg", 256)
-    best, single = solve.lasso(A, b, L1, positive=True, tol=1e-10).objective, (A.float(), b.float())
+    A = dictionary(400)
+    b = patches("china.jpg", 256)
+    best = solve.lasso(A, b, L1, positive=True, tol=1e-10).objective
+    single = (A.float(), b.float())
 
     def gap(x: Tensor) -> float:  # of the worst patch
         return float((((x.double() @ A.T - b).square().sum(1) / 2 + L1 * x.sum(1)) / best - 1).max())
 
     def iterates() -> Iterator[Tensor]:
-        atoms, step = single[0], 1 / float(torch.linalg.eigvalsh(single[0] @ single[0].T)[-1])
+        atoms = single[0]
+        step = 1 / float(torch.linalg.eigvalsh(single[0] @ single[0].T)[-1])
         return fista(lambda x: x @ atoms.T, lambda error: error @ atoms, single[1], step)
 
     runners, count = to_one_percent(
         lambda tol: solve.lasso(A, b, L1, positive=True, tol=tol, polish=False).x, iterates, gap
     )
-    atoms, signals = np.asfortranarray(A), np.asfortranarray(b.T)
+    atoms = np.asfortranarray(A)
+    signals = np.asfortranarray(b.T)
 
     def lars(dtype: type) -> Tensor:  # it follows the path to the exact answer, so only the precision can be lowered
         options = {"lambda1": L1, "pos": True, "numThreads": torch.get_num_threads()}
@@ -113,7 +119,8 @@ def lasso() -> None:
 
 def _convolutional(atoms: Tensor, size: int) -> None:
     image = torch.from_numpy(on_and_off("china.jpg")[150 : 150 + size, 100 : 100 + size]).permute(2, 0, 1)[None]
-    filters, single = atoms.T.reshape(-1, 2, 8, 8), atoms.float()
+    filters = atoms.T.reshape(-1, 2, 8, 8)
+    single = atoms.float()
 
     def synthesise(x: Tensor) -> Tensor:  # as matrix products, which beat conv_transpose2d at this size
         return functional.fold(single @ x, size, 8, stride=4)
@@ -146,7 +153,8 @@ def convolutional() -> None:
 
 
 def pursuit() -> None:
-    A, signal = torch.randn(1024, 4096, dtype=torch.float64) / 32, torch.zeros(4096, dtype=torch.float64)
+    A = torch.randn(1024, 4096, dtype=torch.float64) / 32
+    signal = torch.zeros(4096, dtype=torch.float64)
     signal[torch.randperm(4096)[:20]] = torch.randn(20, dtype=torch.float64).sign()
     b = A @ signal
 
@@ -164,7 +172,8 @@ def pursuit() -> None:
         return partial(solver, next(t for t in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4) if relative(solver(t), signal) <= 1e-3))
 
     runners = {"spikes alone": loosest(spikes), "spgl1": loosest(with_spgl1)}
-    times, errors = race(runners), {name: relative(run(), signal) for name, run in runners.items()}
+    times = race(runners)
+    errors = {name: relative(run(), signal) for name, run in runners.items()}
     for method in ("highs-ds", "highs-ipm"):
         times[method], x = once(partial(highs, method))
         errors[method] = math.nan if x is None else relative(torch.from_numpy(x[:4096] - x[4096:]), signal)

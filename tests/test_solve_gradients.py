@@ -111,7 +111,11 @@ DEGENERATE = {
     "more atoms than rows": (lambda b, A: solve.lasso(A, b, 0, differentiable=True), [1], [[1, 2, 3]]),
     "no atom in use": (lambda b, A: solve.lasso(A, b, 9.0, differentiable=True), [1, 2], np.eye(2)),
     "a zero matrix": (lambda b, A: solve.lstsq(A, b, differentiable=True), [1, 2], np.zeros((2, 2))),
-    "a sparse signal": (lambda b, A: solve.basis_pursuit(A, b, differentiable=True), [1, 0], [[1, 0, 0.5], [0, 1, 0.1]]),
+    "a sparse signal": (
+        lambda b, A: solve.basis_pursuit(A, b, differentiable=True),
+        [1, 0],
+        [[1, 0, 0.5], [0, 1, 0.1]],
+    ),
 }
 
 

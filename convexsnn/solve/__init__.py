@@ -52,4 +52,5 @@ __all__ = [
 ]
 
 # Users' pickles and imports may name these classes by the modules solve.chou and solve.lca.
-sys.modules[f"{__name__}.chou"], sys.modules[f"{__name__}.lca"] = chou, lca
+sys.modules[f"{__name__}.chou"] = chou
+sys.modules[f"{__name__}.lca"] = lca

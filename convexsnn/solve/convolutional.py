@@ -10,7 +10,7 @@ from convexsnn import _checks
 from convexsnn.solve._engine import driver, inputs, outcome
 from convexsnn.solve._engine.filters import Filters
 from convexsnn.solve._engine.inputs import Options
-from convexsnn.solve._engine.lasso import Lasso
+from convexsnn.solve._engine.lasso import SpikingLasso
 from convexsnn.solve._engine.pacing import OPERATIONS
 from convexsnn.solve._gradients import convolution
 from convexsnn.solve.solution import Solution
@@ -46,7 +46,8 @@ def conv_lasso(
     Returns:
         x has the shape ``(*, atoms, (H - h) // stride + 1, (W - w) // stride + 1)``. The rest is as for ``lasso``.
     """
-    data, l1 = convolution.Data(filters, image, l1), inputs.weight("l1", l1)
+    data = convolution.Data(filters, image, l1)
+    l1 = inputs.weight("l1", l1)
     _checks.count("stride", stride)
     (filters, image), dtype = inputs.convert(filters=filters, image=image)
     axes = 2 if filters.dim() == 3 else 3
@@ -60,7 +61,7 @@ def conv_lasso(
             f"filters of shape {tuple(filters.shape)} do not fit in an image of shape {tuple(image.shape)}"
         )
     dictionary = Filters(filters, (image.shape[-2], image.shape[-1]), stride)
-    problem = Lasso(dictionary, image.reshape(-1, math.prod(image.shape[-axes:])), l1, 0.0, positive, dtype)
+    problem = SpikingLasso(dictionary, image.reshape(-1, math.prod(image.shape[-axes:])), l1, 0.0, positive, dtype)
     spike = dictionary.table[:, :, 0].numel() + _SPIKE_OVERHEAD
     problem.default_steps = int(OPERATIONS / spike) + _SPIKES_A_SITE * math.prod(dictionary.sites)
     problem.retry = _RETRY

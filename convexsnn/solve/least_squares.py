@@ -28,7 +28,9 @@ _CROSSINGS = 32  # of the threshold by that charge in a stage, which resolves th
 # default budget must hold so many.
 _STOCHASTIC_STEPS, _LEAST_STAGES = 50_000, 20
 # The default budget is about this many operations, at (n + overhead)² a step, and no less than so many steps.
-_OPERATIONS, _STEP_OVERHEAD, _LEAST_STEPS = 1e10, 30, 10_000
+_OPERATIONS = 1e10
+_STEP_OVERHEAD = 30
+_LEAST_STEPS = 10_000
 _ENTRIES_A_SPIKE = 4  # of the raster that is recorded, for each spike that there is room for
 _NO_PART = 1e-14  # a unit column's share in another that is only rounding, which unequal lengths would magnify
 
@@ -37,12 +39,16 @@ class _LeastSquares(Problem):
     def __init__(self, A: Tensor, b: Tensor, rule: str, dtype: torch.dtype) -> None:
         super().__init__(len(b), b.device)
         self.dtype = dtype
-        self.A, self.b, self.rule, self.norms = A, b, rule, nonzero(A.norm(dim=0))
+        self.A = A
+        self.b = b
+        self.rule = rule
+        self.norms = nonzero(A.norm(dim=0))
         # Scaling columns apart would change which solution is the shortest, to which the stochastic rule tends.
         self.scale = self.norms if rule == "two_sided" else self.norms.max()
         self.gram = (A / self.scale).T @ (A / self.scale)
         self.threshold = float(torch.linalg.eigvalsh(self.gram)[-1]) or 1.0
-        self.x, self.stages = b.new_zeros(len(b), A.shape[1]), 0
+        self.x = b.new_zeros(len(b), A.shape[1])
+        self.stages = 0
         self.default_steps = max(int(_OPERATIONS / (A.shape[1] + _STEP_OVERHEAD) ** 2), _LEAST_STEPS)
 
     def spike(self, items: Tensor, left: Tensor, room: int, backend: str) -> Fired:
@@ -82,7 +88,10 @@ class _LeastSquares(Problem):
         return point._replace(residual=point.residual.maximum(share * passed))
 
     def polish(self, items: Tensor, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-        A, b, norms, kept = on_host(self.A), on_host(self.b[items]).T, on_host(self.norms), self.span.kept
+        A = on_host(self.A)
+        b = on_host(self.b[items]).T
+        norms = on_host(self.norms)
+        kept = self.span.kept
         found = np.zeros((A.shape[1], len(items)))
         for _ in range(2):  # the second pass restores the digits that shortening costs where columns differ in size
             found += self._shortest(self.span.coefficients(b - A @ found) / norms[kept, None])
@@ -91,7 +100,8 @@ class _LeastSquares(Problem):
     @functools.cached_property
     def _row_space(self) -> tuple[Array, Array]:
         """QR of the matrix whose transpose takes an x to the one on the kept columns that has the same Ax."""
-        span, norms = self.span, on_host(self.norms)
+        span = self.span
+        norms = on_host(self.norms)
         mixes = span.coefficients(on_host(self.A / self.norms)[:, span.spare])
         mixes *= np.abs(mixes) > _NO_PART
         folding = np.zeros((len(norms), len(span.kept)))

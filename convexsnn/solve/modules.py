@@ -27,7 +27,9 @@ class LearnedQP(nn.Module):
         _checks.count("features", features)
         _checks.count("equalities", equalities)
         _checks.number("curvature", curvature, positive=True)
-        self.features, self.equalities, self.curvature = features, equalities, curvature
+        self.features = features
+        self.equalities = equalities
+        self.curvature = curvature
         self.weight = nn.Parameter(torch.rand(equalities, features))
         self.log_start = nn.Parameter(torch.zeros(features))
 
@@ -40,7 +42,8 @@ class LearnedQP(nn.Module):
         _checks.real_input("x", x, self.features, self.weight.device)
         _checks.finite(x=x)
         A = self.weight.double()
-        b, identity = A @ self.log_start.double().exp(), torch.eye(self.features).to(A)
+        b = A @ self.log_start.double().exp()
+        identity = torch.eye(self.features).to(A)
         lower, upper = (nn.functional.pad(b, (0, self.features), value=bound) for bound in (0.0, torch.inf))
         rows = torch.cat([A, identity])
         return _solved(qp(self.curvature * identity, -x.double(), rows, lower, upper, slide=True, differentiable=True))
@@ -54,7 +57,9 @@ class SparseCoder(nn.Module):
         _checks.count("features", features)
         _checks.count("num_atoms", num_atoms)
         _checks.number("l1", l1, positive=True)
-        self.features, self.num_atoms, self.l1 = features, num_atoms, l1
+        self.features = features
+        self.num_atoms = num_atoms
+        self.l1 = l1
         self.raw_atoms = nn.Parameter(nn.functional.normalize(torch.randn(num_atoms, features), dim=1))
 
     @property

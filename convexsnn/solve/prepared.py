@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn._arrays import Array
@@ -65,7 +64,8 @@ class PreparedQP:
         """Minimise ``½xᵀPx + qᵀx`` subject to ``lower ≤ Ax ≤ upper``. The first call does the preparing."""
         if self._A is None and not (lower is None and upper is None):
             raise ValueError("lower and upper bound Ax, so they need A; for bounds on x itself, give the identity")
-        intake, name = Intake(self._intake.device, self._intake.wide), self._cost_name
+        intake = Intake(self._intake.device, self._intake.wide)
+        name = self._cost_name
         costs = intake.finite(name, q)
         if costs.ndim == 0 or costs.shape[-1] == 0:
             raise ValueError(f"{name} must have shape (*, n) with n ≥ 1, got {costs.shape}")
@@ -74,9 +74,9 @@ class PreparedQP:
         vectors["upper"] = intake.bound("upper", upper, np.inf, m)
         scaled = self._scaled or self._prepare(costs, intake.dtype)
         vectors.update(_starting_point(warm_start))
-        lengths = {name: scaled.units.shape[1], "warm_start": scaled.units.shape[1]}
+        n = scaled.units.shape[1]
         for key, value in vectors.items():
-            check_length(key, value, lengths.get(key, m))
+            check_length(key, value, n if key in (name, "warm_start") else m)
         shapes = {key: value.shape[:-1] for key, value in vectors.items()}
         batch = inputs.batch_shape(**self._leading, **shapes)
         rows = {key: by_item(value, batch) for key, value in vectors.items()}
@@ -115,12 +115,17 @@ class PreparedQP:
         return found
 
     def _solve(self, scaled: Scaled, rows: dict[str, Array], batch: tuple[int, ...], intake: Intake) -> Solution:
-        costs, lower, upper, dtype = rows[self._cost_name], rows["lower"], rows["upper"], intake.dtype
+        costs = rows[self._cost_name]
+        lower = rows["lower"]
+        upper = rows["upper"]
+        dtype = intake.dtype
         centre = rows["warm_start"] if "warm_start" in rows else np.zeros(costs.shape)
-        matrix_of, options = inputs.matrix_of_each(self._stack, batch), self._checked[dtype]
+        matrix_of = inputs.matrix_of_each(self._stack, batch)
+        options = self._checked[dtype]
         given = Programs(scaled.matrices, matrix_of, costs, lower, upper, centre, _FLOOR[dtype], not intake.wide)
         fixed = ((lower == upper) & np.isfinite(lower)).all(0)
-        settings, device = settings_of(options, 2 * lower.shape[1], PRECISION), intake.device or _checks.CPU
+        settings = settings_of(options, 2 * lower.shape[1], PRECISION)
+        device = intake.device or _checks.CPU
         solver = ProgramBatch(given, partial(self._frame, scaled, fixed), settings, options.backend, device)
         if scaled.any_linear:
             solver.weigh_linear_objectives(scaled.linear)

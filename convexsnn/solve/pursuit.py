@@ -62,12 +62,16 @@ class _Pursuit(RateProblem):
         # Rank and range are judged on unit columns, where a short one counts as much as a long one.
         units = nonzero((A / nonzero(A.norm(dim=1, keepdim=True))).norm(dim=0))
         self.lengths = nonzero((A / units).norm(dim=1))
-        self.mixing, atoms, b = None, A / self.lengths[:, None], self.b / self.lengths
+        self.mixing = None
+        atoms = A / self.lengths[:, None]
+        b = self.b / self.lengths
         if len(A) * A.numel() > _WHITEN:
             return atoms
         U, S, Vh = torch.linalg.svd(atoms / units, full_matrices=False)
         rank = _RANK * S[0] < S
-        U, S, Vh = U[:, rank], S[rank], Vh[rank]
+        U = U[:, rank]
+        S = S[rank]
+        Vh = Vh[rank]
         atoms, triangle = _orthonormal_rows(Vh * units * A.any(0))
         self.mixing = torch.linalg.solve_triangular(triangle, U / S, upper=True, left=False)
         self.outside = (b - b @ U @ U.T).norm(dim=1) > _OUTSIDE * b.norm(dim=1)
@@ -93,7 +97,8 @@ class _Pursuit(RateProblem):
         return a / self.scale, self._dual(self.centre[items] + self.pace[items] * self._miss(items, a))
 
     def measure(self, items: Tensor, x: Tensor, dual: Tensor) -> Point:
-        b, size = self.b[items], x.abs().sum(1)
+        b = self.b[items]
+        size = x.abs().sum(1)
         dual = dual / largest(dual @ self.A).clamp(min=1)[:, None]
         miss = ratio(((x @ self.A.T - b) / self.lengths).norm(dim=1), (b / self.lengths).norm(dim=1))
         bound = -(b * dual).sum(1)
@@ -106,8 +111,10 @@ class _Pursuit(RateProblem):
         return point._replace(residual=point.residual.maximum(miss * (point.residual <= tol)))
 
     def polish(self, items: Tensor, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-        a, rows = self.a[items], self.dense.rows
-        v, sign = self.centre[items] + self.pace[items] * self._miss(items, a), a.sign()
+        a = self.a[items]
+        rows = self.dense.rows
+        v = self.centre[items] + self.pace[items] * self._miss(items, a)
+        sign = a.sign()
         for _ in range(_PRUNINGS):
             a = a + self.dense.solve_on(a != 0, self._miss(items, a) @ rows.T)
             a = a * (a * sign > _NO_RATE * largest(a)[:, None])
@@ -115,7 +122,8 @@ class _Pursuit(RateProblem):
         return a / self.scale, self._dual(v)
 
     def advance(self, items: Tensor) -> Tensor:
-        miss, error = self._miss(items, self.a[items]), self.voltages(items).error
+        miss = self._miss(items, self.a[items])
+        error = self.voltages(items).error
         push = largest(miss @ self.dense.rows.T)
         self.status[items[self._stranded(items, miss.norm(dim=1), push)]] = Status.INFEASIBLE
         small_for_x = error <= _SMALL_AGAINST_PUSH * push

@@ -8,7 +8,7 @@ from torch import Tensor
 from convexsnn.solve._engine import compiled_lasso, driver, inputs, outcome
 from convexsnn.solve._engine.dense import DenseWiring, rate_product
 from convexsnn.solve._engine.inputs import Options, nonzero
-from convexsnn.solve._engine.lasso import Lasso
+from convexsnn.solve._engine.lasso import Lasso, SpikingLasso
 from convexsnn.solve._gradients import fits
 from convexsnn.solve.solution import Solution
 
@@ -17,7 +17,8 @@ _MOST_RIDGED = 2048  # atoms in the compiled loop, where a ridge makes each long
 
 class _Matrix:
     def __init__(self, A: Tensor, l2: float) -> None:
-        self.A, self.scale = A, nonzero((A.square().sum(0) + 2 * l2).sqrt())
+        self.A = A
+        self.scale = nonzero((A.square().sum(0) + 2 * l2).sqrt())
         self.atoms = A.T.contiguous()
         self.wiring = DenseWiring(self.atoms / self.scale[:, None], 2 * l2 / self.scale**2)
 
@@ -56,15 +57,17 @@ def lasso(
     ``residual`` is the duality gap over the objective, and ``dual`` is ``Ax - b``, shrunk to be feasible.
     With ``l1=0`` they are as for ``nnls``.
     """
-    sparsity, ridge, systems = inputs.weight("l1", l1), inputs.weight("l2", l2), inputs.linear_systems(A, b)
+    sparsity = inputs.weight("l1", l1)
+    ridge = inputs.weight("l2", l2)
+    systems = inputs.linear_systems(A, b)
     options = Options(tol, raw_tol, max_steps, polish, slide, differentiable, record, backend).checked(systems.dtype)
 
     def solve(A: Tensor, b: Tensor) -> outcome.Outcome:
         matrix = _Matrix(A, ridge)
-        problem = Lasso(matrix, b, sparsity, ridge, bool(positive), systems.dtype)
+        data = matrix, b, sparsity, ridge, bool(positive), systems.dtype
         if ridge and A.shape[1] > _MOST_RIDGED:
-            return driver.solve(problem, systems.dtype, options)
-        return compiled_lasso.solve(problem, matrix.wiring, options)
+            return driver.solve(SpikingLasso(*data), systems.dtype, options)
+        return compiled_lasso.solve(Lasso(*data), matrix.wiring, options)
 
     solution = outcome.by_matrix(solve, systems, options)
     return fits.lasso(solution, A, b, l1, l2, positive, systems) if differentiable else solution

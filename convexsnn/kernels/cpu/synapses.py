@@ -29,9 +29,12 @@ class Synapses(NamedTuple):
 
 @inline
 def _build(row: Array, neuron: int, synapses: Synapses) -> None:
-    encoder, column, lanes = synapses.encoder, synapses.decoder[neuron], lanes_of(row)
+    encoder = synapses.encoder
+    column = synapses.decoder[neuron]
+    lanes = lanes_of(row)
     for i in range(0, len(row), 4 * lanes):  # four sums in registers hide each other's latency
-        a, b = i, i + lanes
+        a = i
+        b = i + lanes
         c, d = min(i + 2 * lanes, len(row) - 2 * lanes), min(i + 3 * lanes, len(row) - lanes)  # a row may end after two
         of_a = of_b = of_c = of_d = spread(row, 0)
         for k in range(len(encoder)):

@@ -13,8 +13,12 @@ if COMPILED:
 else:
     from convexsnn.solve._compiled import plain as _basics  # type: ignore[no-redef]
 
-above, nonzero, larger = _basics.above, _basics.nonzero, _basics.larger
-add, add_listed, add_mix = _basics.add, _basics.add_listed, _basics.add_mix
+above = _basics.above
+nonzero = _basics.nonzero
+larger = _basics.larger
+add = _basics.add
+add_listed = _basics.add_listed
+add_mix = _basics.add_mix
 dot, times = _basics.dot, _basics.times
 
 

@@ -32,8 +32,10 @@ class Face(NamedTuple):
     def empty(entries: int, coordinates: int) -> "Face":
         slots = min(entries, coordinates)
         signs, prices, inside, mix = np.zeros((4, slots))
-        basis, triangle = np.zeros((slots, coordinates)), np.zeros((slots, slots))
-        counts, entry_of = np.zeros(2, np.int64), np.zeros(slots, np.int64)
+        basis = np.zeros((slots, coordinates))
+        triangle = np.zeros((slots, slots))
+        counts = np.zeros(2, np.int64)
+        entry_of = np.zeros(slots, np.int64)
         return Face(counts, entry_of, basis, triangle, signs, prices, inside, np.zeros(coordinates), mix)
 
 
@@ -42,7 +44,8 @@ def unmix(triangle: Array, values: Array, mix: Array) -> None:
     """Solve ``triangle @ mix = values``."""
     size = len(values)
     for slot in range(size - 1, -1, -1):
-        row, left = triangle[slot], values[slot]
+        row = triangle[slot]
+        left = values[slot]
         for later in range(np.uint64(slot + 1), np.uint64(size)):  # a vector's load would wait for the last store
             left -= row[later] * mix[later]
         mix[slot] = left * (1 / row[slot])  # so that the next row need not wait for a division
@@ -60,7 +63,9 @@ def solve_transposed(triangle: Array, values: Array) -> None:
 def split(face: Face, atom: Array) -> None:
     """Take a unit atom in hand. It spoils ``mix``."""
     size = face.counts[SIZE]
-    inside, outside, again = face.inside[:size], face.outside[: len(atom)], face.mix[:size]
+    inside = face.inside[:size]
+    outside = face.outside[: len(atom)]
+    again = face.mix[:size]
     assign(outside, atom)
     times(inside, face.basis, outside)
     add_mix(outside, -1.0, inside, face.basis)
@@ -73,15 +78,19 @@ def split(face: Face, atom: Array) -> None:
 @helper
 def append(face: Face, entry: int, sign: float, price: float, coordinates: int) -> None:
     """Let the atom in hand join."""
-    slot, outside = face.counts[SIZE], face.outside[:coordinates]
-    length, row = math.sqrt(dot(outside, outside)), face.basis[slot]
+    slot = face.counts[SIZE]
+    outside = face.outside[:coordinates]
+    length = math.sqrt(dot(outside, outside))
+    row = face.basis[slot]
     shrink = 1 / length
     for k in range(len(outside)):
         row[k] = shrink * outside[k]
     for earlier in range(slot):
         face.triangle[earlier, slot] = face.inside[earlier]
     face.triangle[slot, slot] = length
-    face.entries[slot], face.signs[slot], face.prices[slot] = entry, sign, price
+    face.entries[slot] = entry
+    face.signs[slot] = sign
+    face.prices[slot] = price
     face.counts[SIZE] += 1
 
 
@@ -94,19 +103,25 @@ def _rotate(upper: Array, lower: Array, cosine: float, sine: float) -> None:
 @helper
 def remove(face: Face, leaving: int, coordinates: int) -> None:
     """Free a slot by Givens' rotations, and keep the atom in hand split."""
-    last, triangle, basis, inside = face.counts[SIZE] - 1, face.triangle, face.basis, face.inside
+    last = face.counts[SIZE] - 1
+    triangle = face.triangle
+    basis = face.basis
+    inside = face.inside
     for slot in range(last + 1):
         row = triangle[slot, max(leaving, slot - 1) : last + 1]
         for k in range(len(row) - 1):
             row[k] = row[k + 1]
     for slot in range(leaving, last):
-        upper, lower = triangle[slot, slot], triangle[slot + 1, slot]
+        upper = triangle[slot, slot]
+        lower = triangle[slot + 1, slot]
         shrink = 1 / math.sqrt(upper * upper + lower * lower)
-        cosine, sine = upper * shrink, lower * shrink
+        cosine = upper * shrink
+        sine = lower * shrink
         _rotate(triangle[slot, slot:last], triangle[slot + 1, slot:last], cosine, sine)
         _rotate(basis[slot, :coordinates], basis[slot + 1, :coordinates], cosine, sine)
         _rotate(inside[slot : slot + 1], inside[slot + 1 :], cosine, sine)
         face.entries[slot] = face.entries[slot + 1]
-        face.signs[slot], face.prices[slot] = face.signs[slot + 1], face.prices[slot + 1]
+        face.signs[slot] = face.signs[slot + 1]
+        face.prices[slot] = face.prices[slot + 1]
     add(face.outside[:coordinates], inside[last], basis[last])
     face.counts[SIZE] = last

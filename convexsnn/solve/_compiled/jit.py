@@ -12,7 +12,7 @@ try:
     from numba.extending import register_jitable
 
     from convexsnn.kernels.cpu import simd
-    from convexsnn.solve._compiled import references
+    from convexsnn.solve._compiled import notice, references
 
     COMPILED = True
 except ImportError:
@@ -26,6 +26,14 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Called from Python, and cached until a file of this package or of the kernels changes."""
     function.__qualname__ += f"_{_SOURCES:x}"
     return simd.kernel(function) if COMPILED else np.errstate(all="ignore")(function)
+
+
+def large_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """One that takes so long to compile that it says so."""
+    compiled = kernel(function)
+    if COMPILED:
+        notice.announce_compiling(compiled)
+    return compiled
 
 
 def _registered(function: _Function, **options: Any) -> _Function:

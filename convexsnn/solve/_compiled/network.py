@@ -41,7 +41,9 @@ def blank_voltages(entries: int, coordinates: int) -> Voltages:
 
 
 @helper
-def network(atoms: Array, lone: int, target: Array, costs: tuple[Array, Array], rates: Array, room: Voltages) -> Network:
+def network(
+    atoms: Array, lone: int, target: Array, costs: tuple[Array, Array], rates: Array, room: Voltages
+) -> Network:
     positive, negative = costs
     return Network(atoms, lone, target, positive, negative, rates, room.error, room.overlaps, room.margins, room.listed)
 
@@ -69,17 +71,21 @@ def measure_error(net: Network) -> None:
 
 
 @helper
-def _measure_margins(margins: Array, overlaps: Array, rates: Array, positive_cost: Array, negative_cost: Array) -> float:
+def _measure_margins(
+    margins: Array, overlaps: Array, rates: Array, positive_cost: Array, negative_cost: Array
+) -> float:
     worst = 0.0
     for entry in range(len(rates)):
-        positive, negative = overlaps[entry] - positive_cost[entry], -overlaps[entry] - negative_cost[entry]
+        positive = overlaps[entry] - positive_cost[entry]
+        negative = -overlaps[entry] - negative_cost[entry]
         margins[entry] = larger(positive, negative)
-        positive, negative = larger(positive, -larger(rates[entry], 0.0)), larger(negative, -larger(-rates[entry], 0.0))
+        positive = larger(positive, -larger(rates[entry], 0.0))
+        negative = larger(negative, -larger(-rates[entry], 0.0))
         worst = larger(worst, larger(abs(positive), abs(negative)))
     return worst
 
 
 @helper
 def measure_margins(net: Network) -> float:
-    """Returns the voltage error, which is the worst in the KKT conditions: a margin above 0, or a rate that must fall."""
+    """Returns the voltage error, the worst in the KKT conditions: a margin above 0, or a rate that must fall."""
     return _measure_margins(net.margins, net.overlaps, net.rates, net.positive_cost, net.negative_cost)

@@ -12,7 +12,7 @@ import numpy as np
 from convexsnn._arrays import Array
 from convexsnn.solve._compiled.algebra import add_mix, assign, clear, dot, largest, ratio, times
 from convexsnn.solve._compiled.face import Face
-from convexsnn.solve._compiled.jit import helper, kernel, refer
+from convexsnn.solve._compiled.jit import helper, kernel, large_kernel, refer
 from convexsnn.solve._compiled.loop import Kind, loop_for
 from convexsnn.solve._compiled.network import Network, Voltages, blank_voltages, network
 from convexsnn.solve._compiled.residuals import (
@@ -96,7 +96,8 @@ class _Given(NamedTuple):
 
 @helper
 def _program(programs: Programs, item: int) -> Program:
-    matrices, at = programs.matrices, programs.matrix_of[item]
+    matrices = programs.matrices
+    at = programs.matrix_of[item]
     return Program(
         matrices.P[at],
         matrices.A[at],
@@ -114,7 +115,9 @@ def _program(programs: Programs, item: int) -> Program:
 @helper
 def _aim(given: _Given, item: int) -> None:
     """Set the target, which is the whitened x while no neuron fires."""
-    programs, matrix, pull = given.programs, given.programs.matrix_of[item], given.rounded
+    programs = given.programs
+    matrix = given.programs.matrix_of[item]
+    pull = given.rounded
     for k in range(len(pull)):
         pull[k] = given.frame.proximity[matrix, k] * programs.centre[item, k]
         pull[k] -= given.records[item].weight * programs.q[item, k]
@@ -132,10 +135,15 @@ def _largest_bound(lower: Array, upper: Array, lengths: Array) -> float:
 
 @helper
 def _pose(given: _Given, item: int, record: Record, state: State) -> tuple[Network, int, bool]:
-    programs, frame, matrix = given.programs, given.frame, given.programs.matrix_of[item]
-    costs, lower, upper = (given.positive_cost, given.negative_cost), programs.lower[item], programs.upper[item]
+    programs = given.programs
+    frame = given.frame
+    matrix = given.programs.matrix_of[item]
+    costs = (given.positive_cost, given.negative_cost)
+    lower = programs.lower[item]
+    upper = programs.upper[item]
     posed = network(frame.atoms[matrix], frame.lone[matrix], given.target, costs, state.rates[item], given.voltages)
-    net, record.weight = refer(posed), record.weight or 1.0
+    net = refer(posed)
+    record.weight = record.weight or 1.0
     lengths = programs.matrices.scaled_lengths[matrix]
     record.clash = set_costs(frame, matrix, lower, upper, lengths, programs.floor, net)
     if record.clash and record.clash > _BOUNDS_ROUNDING * _largest_bound(lower, upper, lengths):
@@ -174,11 +182,14 @@ def _assess(
 
 @helper
 def _judge(given: _Given, item: int, net: Network, points: Points, settings: Settings, settled: bool) -> bool:
-    x, y, matrix = points.x[LATEST, item], points.dual[LATEST, item], given.programs.matrix_of[item]
+    x = points.x[LATEST, item]
+    y = points.dual[LATEST, item]
+    matrix = given.programs.matrix_of[item]
     clear(x)
     add_mix(x, 1.0, net.error, given.frame.basis[matrix])
     multipliers(given.frame, matrix, net.rates, y, given.terms.spare, given.terms.spare_rows)
-    record, figures = given.records[item], points.figures[LATEST, item]
+    record = given.records[item]
+    figures = points.figures[LATEST, item]
     per_weight = 1 / record.weight
     for row in range(len(y)):
         y[row] *= per_weight
@@ -209,7 +220,8 @@ def _may_be_ray(programs: Programs, item: int, step: Array, length: float, appro
 @helper
 def _lengthen(record: Record, net: Network, linear: bool, relative_step: float) -> None:
     """Make the next proximal step longer."""
-    shrank, record.last_step = relative_step < _FAST_ENOUGH * record.last_step, relative_step
+    shrank = relative_step < _FAST_ENOUGH * record.last_step
+    record.last_step = relative_step
     record.still_moves = record.still_moves + 1 if relative_step < _ARRIVED else 0
     if record.still_moves:
         return
@@ -229,13 +241,18 @@ def _move_on(
 ) -> bool:
     if record.slid and not settled:
         return False
-    programs, matrix = given.programs, given.programs.matrix_of[item]
-    x, centre, step = points.x[LATEST, item], programs.centre[item], given.rounded
-    units, linear = programs.matrices.units[matrix], programs.matrices.curvature[matrix] == 0
+    programs = given.programs
+    matrix = given.programs.matrix_of[item]
+    x = points.x[LATEST, item]
+    centre = programs.centre[item]
+    step = given.rounded
+    units = programs.matrices.units[matrix]
+    linear = programs.matrices.curvature[matrix] == 0
     length = size = 0.0
     for k in range(len(x)):
         step[k] = x[k] - centre[k]
-        length, size = max(length, abs(step[k]) / units[k]), max(size, abs(x[k]) / units[k])
+        length = max(length, abs(step[k]) / units[k])
+        size = max(size, abs(x[k]) / units[k])
     whitened_length = length * units[0] * math.sqrt(given.frame.proximity[matrix, 0])
     if not record.slid and record.worst > _SOLVED * whitened_length:
         return False
@@ -258,13 +275,23 @@ def _move_on(
 _run = loop_for(Kind(_pose, _judge, _is_proximal, _move_on))
 
 
-@kernel
+@large_kernel
 def run(
     items: Array, programs: Programs, frame: Frame, state: State, settings: Settings, face: Face, weights: Weights
 ) -> None:
-    n, m = programs.q.shape[1], programs.lower.shape[1]
-    target, positive, negative, voltages = np.zeros(n), np.zeros(m), np.zeros(m), blank_voltages(m, n)
-    given = _Given(programs, frame, blank_terms(n, m), state.records, target, positive, negative, voltages, np.zeros(n))
+    n = programs.q.shape[1]
+    m = programs.lower.shape[1]
+    given = _Given(
+        programs=programs,
+        frame=frame,
+        terms=blank_terms(n, m),
+        records=state.records,
+        target=np.zeros(n),
+        positive_cost=np.zeros(m),
+        negative_cost=np.zeros(m),
+        voltages=blank_voltages(m, n),
+        rounded=np.zeros(n),
+    )
     _run(items, given, state, settings, face, weights)
 
 

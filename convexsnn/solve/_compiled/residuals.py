@@ -11,7 +11,9 @@ from convexsnn.solve._compiled.state import OBJECTIVE, RESIDUAL, ROUGH
 
 # The rough residual asks only whether the spikes are near. It holds small terms against these larger shares of the
 # largest, and is multiplied so that raw_tol in it gives about raw_tol in the objective.
-_ROUGH_FLOOR, _ROUGH_ROW_FLOOR, _ROUGH_FACTOR = 1e-2, 1.0, 5
+_ROUGH_FLOOR = 1e-2
+_ROUGH_ROW_FLOOR = 1.0
+_ROUGH_FACTOR = 5
 
 _VANISHED = 1e-2  # where an equation's terms are all 0, it is held against this share of their usual size
 _LEAST_SIZE = 1e-6  # of the largest of its kind. With _VANISHED and the default tol, this asks for 1e-14: rounding.
@@ -48,9 +50,16 @@ class Terms(NamedTuple):
 
 @allocating
 def blank_terms(n: int, m: int) -> Terms:
-    by_variable = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
-    slope, imbalance, variables, forces, spare = by_variable
-    return Terms(slope, imbalance, np.zeros(m), np.zeros(m), variables, forces, spare, np.zeros(m))
+    return Terms(
+        slope=np.zeros(n),
+        imbalance=np.zeros(n),
+        value=np.zeros(m),
+        rows=np.zeros(m),
+        variables=np.zeros(n),
+        forces=np.zeros(n),
+        spare=np.zeros(n),
+        spare_rows=np.zeros(m),
+    )
 
 
 @helper
@@ -101,17 +110,25 @@ def _slack(lower: float, value: float, upper: float, y: float) -> float:
 @helper
 def measure(program: Program, x: Array, y: Array, terms: Terms, size: float, figures: Array) -> None:
     """The constraints' violation, the imbalance and the duality gap, each against the largest of its own terms."""
-    quadratic, linear, gap = dot(x, terms.slope), dot(x, program.q), abs(dot(x, terms.imbalance))
+    quadratic = dot(x, terms.slope)
+    linear = dot(x, program.q)
+    gap = abs(dot(x, terms.imbalance))
     violation = rough_violation = 0.0
     for row in range(len(y)):
-        lower, value, upper = program.lower[row], terms.value[row], program.upper[row]
+        lower = program.lower[row]
+        value = terms.value[row]
+        upper = program.upper[row]
         gap += abs(y[row]) * _slack(lower, value, upper, y[row])
-        beyond, usual = max(lower - value, value - upper), program.lengths[row] * size
+        beyond = max(lower - value, value - upper)
+        usual = program.lengths[row] * size
         if beyond > 0:
             violation = max(violation, beyond / max(terms.rows[row], program.floor * usual))
             rough_violation = max(rough_violation, beyond / max(terms.rows[row], _ROUGH_ROW_FLOOR * usual))
-    force, imbalance = max(largest(terms.slope), largest(program.q)), largest(terms.imbalance)
-    figures[OBJECTIVE], figures[RESIDUAL], figures[ROUGH] = quadratic / 2 + linear, violation, rough_violation
+    force = max(largest(terms.slope), largest(program.q))
+    imbalance = largest(terms.imbalance)
+    figures[OBJECTIVE] = quadratic / 2 + linear
+    figures[RESIDUAL] = violation
+    figures[ROUGH] = rough_violation
     for figure, floor in ((RESIDUAL, program.floor), (ROUGH, _ROUGH_FLOOR)):
         strength = max(force, floor * program.curvature * size)
         if strength > 0:  # with no objective, any feasible x is best
@@ -137,7 +154,9 @@ def _size_variables(program: Program, x: Array, terms: Terms, size: float) -> No
 @helper
 def _size_forces(program: Program, x: Array, y: Array, terms: Terms) -> float:
     """Returns the objective's size."""
-    forces, variables, cheapest = terms.forces, terms.variables, np.inf  # which it stays with no objective
+    forces = terms.forces
+    variables = terms.variables
+    cheapest = np.inf  # which it stays with no objective
     for row in range(len(y)):
         terms.spare_rows[row] = abs(y[row])
     times(forces, program.size_of_A, terms.spare_rows)
@@ -159,13 +178,16 @@ def worst_equation(program: Program, x: Array, y: Array, terms: Terms, size: flo
     One huge cost or variable can hide the others from ``measure``. No change of units alters this.
     """
     _size_variables(program, x, terms, size)
-    objective, worst = _size_forces(program, x, y, terms), 0.0
+    objective = _size_forces(program, x, y, terms)
+    worst = 0.0
     for k in range(len(x)):
         terms.spare[k] = max(abs(x[k]), _VANISHED * terms.variables[k])
         worst = max(worst, ratio(abs(terms.imbalance[k]), terms.forces[k]))
     _row_terms(terms.rows, program.size_of_A, terms.spare, terms.spare)
     for row in range(len(y)):
-        lower, value, upper = program.lower[row], terms.value[row], program.upper[row]
+        lower = program.lower[row]
+        value = terms.value[row]
+        upper = program.upper[row]
         rounding = _ROW_ROUNDING * len(x) * size * program.lengths[row]
         beyond = max(lower - value, value - upper) - rounding
         if beyond > worst * terms.rows[row]:

@@ -40,14 +40,16 @@ class Slider(NamedTuple):
 
 @allocating
 def blank_slider(entries: int, precision: Precision) -> Slider:
-    standing, queue = np.zeros(entries, np.int8), np.zeros(entries, np.uint32)
+    standing = np.zeros(entries, np.int8)
+    queue = np.zeros(entries, np.uint32)
     return Slider(precision, np.ones(1), standing, queue, np.zeros(entries), np.zeros(entries))
 
 
 @helper
 def _terms(net: Network, entry: int, direction: float) -> tuple[float, float]:
     """An entry's sign and price in a face. An equality costs the same on both sides of zero, so it may cross."""
-    positive, negative = net.positive_cost[entry], net.negative_cost[entry]
+    positive = net.positive_cost[entry]
+    negative = net.negative_cost[entry]
     if positive == -negative:
         return 0.0, positive
     return (1.0, positive) if direction > 0 else (-1.0, -negative)
@@ -60,7 +62,8 @@ def _first_to_leave(face: Face, rates: Array, direction: float, longest: float, 
     for slot in range(face.counts[SIZE]):
         fall = -face.signs[slot] * direction * face.mix[slot]
         if fall > noise and abs(rates[face.entries[slot]]) < longest * fall:
-            longest, leaving = abs(rates[face.entries[slot]]) / fall, slot
+            longest = abs(rates[face.entries[slot]]) / fall
+            leaving = slot
     return longest, leaving
 
 
@@ -70,7 +73,8 @@ def _move(face: Face, rates: Array, standing: Array, distance: float, leaving: i
         moved = rates[face.entries[slot]] + distance * face.mix[slot]
         rates[face.entries[slot]] = moved if moved * face.signs[slot] >= 0 else 0.0
     if leaving >= 0:
-        rates[face.entries[leaving]], standing[face.entries[leaving]] = 0.0, _OUT
+        rates[face.entries[leaving]] = 0.0
+        standing[face.entries[leaving]] = _OUT
         remove(face, leaving, coordinates)
 
 
@@ -80,7 +84,10 @@ def _descend(net: Network, face: Face, slider: Slider) -> None:
     free = len(net.error) - net.lone
     while True:
         size = face.counts[SIZE]
-        error, held, removed, part = net.error[:free], slider.held[:size], face.inside[:size], face.mix[:size]
+        error = net.error[:free]
+        held = slider.held[:size]
+        removed = face.inside[:size]
+        part = face.mix[:size]
         measure_error(net)
         if not size:
             return
@@ -102,7 +109,8 @@ def _descend(net: Network, face: Face, slider: Slider) -> None:
 @helper
 def _gain_of_trade(face: Face, direction: float, price: float, noise: float) -> float:
     """A dependent atom's margin, from the prices alone; 0 if it is only rounding."""
-    saved, terms = 0.0, abs(price)
+    saved = 0.0
+    terms = abs(price)
     for slot in range(face.counts[SIZE]):
         saved += face.mix[slot] * face.prices[slot]
         terms += abs(face.mix[slot] * face.prices[slot])
@@ -113,20 +121,26 @@ def _gain_of_trade(face: Face, direction: float, price: float, noise: float) -> 
 @helper
 def _join(net: Network, face: Face, slider: Slider, entry: int, direction: float, size_of_error: float) -> int:
     """Raise a neuron's rate while the face stays at its minimum, until its margin is 0."""
-    free, laxness = len(net.error) - net.lone, slider.laxness[0]
-    least_distance, least_margin = laxness * slider.precision.dependent, laxness * slider.precision.margin
-    atom, error, outside = net.atoms[entry, :free], net.error[:free], face.outside[:free]
+    free = len(net.error) - net.lone
+    laxness = slider.laxness[0]
+    least_distance = laxness * slider.precision.dependent
+    least_margin = laxness * slider.precision.margin
+    atom = net.atoms[entry, :free]
+    error = net.error[:free]
+    outside = face.outside[:free]
     sign, price = _terms(net, entry, direction)
     margin = direction * (dot(atom, error) - price)
     if sign == 0 and margin < 0:
-        direction, margin = -direction, -margin
+        direction = -direction
+        margin = -margin
     if not margin > least_margin * (size_of_error + abs(price)):
         return _NOT_NEEDED
     split(face, atom)
     while True:
         size = face.counts[SIZE]
         unmix(face.triangle, face.inside[:size], face.mix)
-        square, widest = dot(outside, outside), largest(face.mix[:size])
+        square = dot(outside, outside)
+        widest = largest(face.mix[:size])
         dependent = size >= min(free, len(face.entries)) or math.sqrt(square) <= (
             least_distance + _MIX_ROUNDING * widest
         )
@@ -165,13 +179,15 @@ def _adopt(net: Network, face: Face, slider: Slider, fired: Array) -> None:
             face.signs[slot], face.prices[slot] = _terms(net, entry, rates[entry])
     for entry in net.listed[: nonzero(net.listed, rates)]:
         if standing[entry] == _OUT:
-            fired[entry], rates[entry] = rates[entry], 0.0
+            fired[entry] = rates[entry]
+            rates[entry] = 0.0
 
 
 @helper
 def _line_up(queue: Array, fired: Array, which: Array) -> None:
     for length in range(len(which)):
-        entry, place = which[length], length
+        entry = which[length]
+        place = length
         while place and abs(fired[queue[place - 1]]) < abs(fired[entry]):
             queue[place] = queue[place - 1]
             place -= 1
@@ -200,7 +216,8 @@ def refine(net: Network, face: Face, slider: Slider, fired: Array, lowest_margin
     _descend(net, face, slider)
     _settle_lone(net, fired)
     measure_overlaps(net, lowest_margin)
-    size_of_error, share = largest(net.error), slider.laxness[0] * slider.precision.margin
+    size_of_error = largest(net.error)
+    share = slider.laxness[0] * slider.precision.margin
     for entry in range(len(net.rates)):
         overlap = net.overlaps[entry]
         allowed = clamp(overlap, -net.negative_cost[entry], net.positive_cost[entry])
@@ -221,7 +238,9 @@ def slide(net: Network, face: Face, slider: Slider, fired: Array, at_minimum: bo
     if not at_minimum:
         _adopt(net, face, slider, fired)
         _descend(net, face, slider)
-    length, size_of_error, moved = nonzero(net.listed, fired), largest(net.error), False
+    length = nonzero(net.listed, fired)
+    size_of_error = largest(net.error)
+    moved = False
     _line_up(slider.queue, fired, net.listed[:length])
     for _ in range(_TURNS):
         joined = False

@@ -8,7 +8,7 @@ import numpy as np
 from convexsnn._arrays import Array
 from convexsnn.solve._compiled.algebra import above, add, assign, clear, dot, larger, nonzero, ratio
 from convexsnn.solve._compiled.face import Face
-from convexsnn.solve._compiled.jit import helper, kernel
+from convexsnn.solve._compiled.jit import helper, large_kernel
 from convexsnn.solve._compiled.loop import Kind, loop_for
 from convexsnn.solve._compiled.network import Network, Voltages, blank_voltages, network
 from convexsnn.solve._compiled.spikes import Weights
@@ -55,7 +55,10 @@ def _gap(smooth: float, sparsity: float, shrink: float, along_x: float) -> float
 @helper
 def _certify(given: _Given, net: Network, x: Array, dual: Array, figures: Array) -> None:
     """At the network's minimum, the duality gap anew from x as the user will get it."""
-    lassos, error, size, drift = given.lassos, given.error, 0.0, 0.0
+    lassos = given.lassos
+    error = given.error
+    size = 0.0
+    drift = 0.0
     assign(error, net.target)
     for entry in net.listed[: nonzero(net.listed, x)]:
         x[entry] = np.float32(x[entry]) if lassos.single else x[entry]
@@ -68,7 +71,8 @@ def _certify(given: _Given, net: Network, x: Array, dual: Array, figures: Array)
         pull = dot(error, net.atoms[entry]) * lassos.scale[entry]
         strongest = larger(strongest, abs(pull) if net.negative_cost[entry] < np.inf else pull)
         along_x += pull * x[entry]
-    smooth, shrink = dot(error, error) / 2, lassos.l1 / strongest
+    smooth = dot(error, error) / 2
+    shrink = lassos.l1 / strongest
     figures[OBJECTIVE] = smooth + lassos.l1 * size
     figures[RESIDUAL] = figures[ROUGH] = _gap(smooth, lassos.l1 * size, shrink, along_x)
     clear(dual)
@@ -78,7 +82,9 @@ def _certify(given: _Given, net: Network, x: Array, dual: Array, figures: Array)
 @helper
 def _judge(given: _Given, item: int, net: Network, points: Points, settings: Settings, settled: bool) -> bool:
     """Short of a certificate, it goes by the network's own error and overlaps, and Python has the last word."""
-    lassos, x, figures = given.lassos, points.x[LATEST, item], points.figures[LATEST, item]
+    lassos = given.lassos
+    x = points.x[LATEST, item]
+    figures = points.figures[LATEST, item]
     clear(x)
     size = 0.0
     for entry in net.listed[: nonzero(net.listed, net.rates)]:
@@ -87,11 +93,14 @@ def _judge(given: _Given, item: int, net: Network, points: Points, settings: Set
     if settled and lassos.l1 > 0:
         _certify(given, net, x, points.dual[LATEST, item], figures)
         return True
-    smooth, steepest, strongest = dot(net.error, net.error) / 2, 0.0, lassos.l1
+    smooth = dot(net.error, net.error) / 2
+    steepest = 0.0
+    strongest = lassos.l1
     for entry in range(len(x)):
         free = (net.negative_cost[entry] < np.inf) | ((lassos.l1 == 0) & (x[entry] > 0))
         slope = larger(net.overlaps[entry], -net.overlaps[entry] * free)
-        steepest, strongest = larger(steepest, slope), larger(strongest, slope * lassos.scale[entry])
+        steepest = larger(steepest, slope)
+        strongest = larger(strongest, slope * lassos.scale[entry])
     figures[OBJECTIVE] = smooth + lassos.l1 * size
     if lassos.l1 == 0:
         figures[RESIDUAL] = ratio(steepest, lassos.gradient_scale[item])
@@ -117,7 +126,7 @@ def _move_on(
 _run = loop_for(Kind(_pose, _judge, _is_proximal, _move_on))
 
 
-@kernel
+@large_kernel
 def run(items: Array, lassos: Lassos, state: State, settings: Settings, face: Face, weights: Weights) -> None:
     entries, coordinates = lassos.atoms.shape
     given = _Given(lassos, np.zeros(coordinates), blank_voltages(entries, coordinates), np.zeros(coordinates))

@@ -20,7 +20,8 @@ if COMPILED:
     from convexsnn.kernels.cpu.spiking import blank_item, first_epochs, forget, run_item
     from convexsnn.kernels.cpu.synapses import Synapses, row_of
 
-_burst_window, _counted_time = helper(burst_window), helper(pacing.counted_time)
+_burst_window = helper(burst_window)
+_counted_time = helper(pacing.counted_time)
 _PADDING = 32  # as the kernels pad their rows
 _ROUNDING = 1e-6  # of a float32 weight between unit atoms
 _MOST_KEPT = 2**24  # numbers in the rows that are kept: 64 MB
@@ -37,9 +38,11 @@ class Weights(NamedTuple):
 
     @staticmethod
     def empty(entries: int, coordinates: int) -> "Weights":
-        width, fitting = entries + -entries % _PADDING, max(_MOST_KEPT // max(entries, 1), 1)
+        width = entries + -entries % _PADDING
+        fitting = max(_MOST_KEPT // max(entries, 1), 1)
         kept = entries if fitting >= entries else 1 << fitting.bit_length() - 1
-        atoms, transposed = np.zeros((entries, coordinates), np.float32), np.zeros((coordinates, width), np.float32)
+        atoms = np.zeros((entries, coordinates), np.float32)
+        transposed = np.zeros((coordinates, width), np.float32)
         return Weights(np.full(1, -1), atoms, transposed, np.empty((kept, width), np.float32), np.full(kept, -1))
 
 
@@ -69,12 +72,14 @@ class Simulator(NamedTuple):
 def blank_simulator(weights: Weights, stage: Stage) -> Simulator:
     if not COMPILED:
         return Simulator(None, None, None, None, stage.signs)
-    entries, most = len(weights.atoms), len(stage.entries)
+    entries = len(weights.atoms)
+    most = len(stage.entries)
     mask = -1 if len(weights.rows) == entries else len(weights.rows) - 1
     whole = Synapses(weights.rows, weights.owners, mask, weights.transposed, weights.atoms, 0.0)
     kept = most if mask < 0 else len(weights.rows)
     room = Members(whole, stage.entries, stage.signs, 0.0, empty_rows(weights.rows, kept, most), np.full(kept, -1))
-    epochs, brief = first_epochs(1.0, pacing.WINDOW), first_epochs(1.0, pacing.BRIEF_WINDOW)
+    epochs = first_epochs(1.0, pacing.WINDOW)
+    brief = first_epochs(1.0, pacing.BRIEF_WINDOW)
     return Simulator(room, blank_item(weights.rows, most), epochs, brief, np.zeros(entries, np.float32))
 
 
@@ -83,19 +88,22 @@ def simulate(
     simulator: Simulator, stage: Stage, count: int, record: Record, budget: int, fired: Array, log: Array
 ) -> None:
     """Add each entry's signed rate to ``fired``. The log numbers the negative neurons after the positive ones."""
-    item, members = simulator.item, first_members(simulator.room, count, spike_cost(record.stages, record.stalled))
+    item = simulator.item
+    members = first_members(simulator.room, count, spike_cost(record.stages, record.stalled))
     speed = item.speed[:count]
     for member in range(count):
         item.margin[member] = speed[member] = stage.margin[member]
     for member in range(count):
         if stage.spiking[member] > 0:
-            row, rate = members.rows[member_row(member, members)], np.float32(stage.spiking[member])
+            row = members.rows[member_row(member, members)]
+            rate = np.float32(stage.spiking[member])
             for other in range(count):
                 speed[other] += rate * row[other]
     window = pacing.BRIEF_WINDOW if record.brief else pacing.WINDOW
     epochs = simulator.brief_epochs if record.brief else simulator.epochs
     ending = run_item(item, members, 1.0, window, epochs, Limits(budget, _burst_window(count)), log)
-    record.fired, record.failed = ending.fired, ending.status != 0
+    record.fired = ending.fired
+    record.failed = ending.status != 0
     size = record.jump / _counted_time(window)
     for member in item.used[: ending.used]:
         fired[stage.entries[member]] += stage.signs[member] * size * item.counted[member]
@@ -112,10 +120,14 @@ def follow_rates(simulator: Simulator, net: Network, earlier: Array) -> float:
 
     Returns a bound on the error made.
     """
-    whole, sums, fall = simulator.room.whole, simulator.sums, earlier
+    whole = simulator.room.whole
+    sums = simulator.sums
+    fall = earlier
     add(fall, -1.0, net.rates)
     clear(fall[: net.lone])
-    changed, scale, moved = net.listed[: nonzero(net.listed, fall)], largest(fall), 0.0
+    changed = net.listed[: nonzero(net.listed, fall)]
+    scale = largest(fall)
+    moved = 0.0
     for entry in changed:
         row_of(entry, whole)
         moved += abs(fall[entry])

@@ -13,7 +13,7 @@ from convexsnn._arrays import Array
 from convexsnn.solve._compiled.algebra import above, clamp, larger, nonzero
 from convexsnn.solve._compiled.jit import allocating, helper
 from convexsnn.solve._compiled.network import Network
-from convexsnn.solve._compiled.state import Record
+from convexsnn.solve._compiled.state import Exchange, Record
 from convexsnn.solve._engine import pacing
 
 # Where a slide follows, a neuron more jumps below threshold than this is left out. Fewer would take more stages.
@@ -41,36 +41,46 @@ def blank_stage(entries: int) -> Stage:
 @helper
 def _release(net: Network, change: Array, jump: float, earlier_jump: float) -> float:
     """Take the top of each rate off it, and put minus that in ``change``. Returns the most jumps that one may fall."""
-    farthest, momentum = float(pacing.LEAST_SPIKING), pacing.MOMENTUM / max(jump, earlier_jump)
+    farthest = float(pacing.LEAST_SPIKING)
+    momentum = pacing.MOMENTUM / max(jump, earlier_jump)
     for entry in range(len(change)):
         reach = clamp(momentum * abs(change[entry]), pacing.LEAST_SPIKING, pacing.MOST_SPIKING)
         released = clamp(net.rates[entry], -reach * jump, reach * jump)
         net.rates[entry] -= released
-        change[entry], farthest = -released, larger(farthest, reach)
+        change[entry] = -released
+        farthest = larger(farthest, reach)
     return farthest
 
 
 @helper
 def plan(net: Network, change: Array, record: Record, stage: Stage) -> int:
     """Choose the jump and the members, and return their number."""
-    jump, depth = max(record.worst * record.boldness / pacing.JUMPS, pacing.FINEST_JUMP), _BRIEF_DEPTH
+    jump = max(record.worst * record.boldness / pacing.JUMPS, pacing.FINEST_JUMP)
+    depth = _BRIEF_DEPTH
     record.brief = record.slid or (record.stalled and not nonzero(net.listed, net.rates))
     if not record.slid:
         reach = _release(net, change, jump, record.jump)
         depth = depth if record.brief else _WITHIN_REACH * reach
         for entry in net.listed[: nonzero(net.listed, change)]:
             net.margins[entry] = np.inf
-    record.jump, per_jump, lowest, count, slid = jump, 1 / jump, -depth * jump, 0, record.slid
+    record.jump = jump
+    per_jump = 1 / jump
+    lowest = -depth * jump
+    count = 0
+    slid = record.slid
     for entry in net.listed[: above(net.listed, net.margins, lowest)]:
-        overlap, released = net.overlaps[entry], 0.0 if slid else -change[entry]
+        overlap = net.overlaps[entry]
+        released = 0.0 if slid else -change[entry]
         takes_part = not slid or net.rates[entry] == 0
         stage.entries[count], stage.signs[count] = entry, 1  # without a branch, which would often be mispredicted
         count += takes_part & ((overlap - net.positive_cost[entry] > lowest) | (released > 0))
-        stage.entries[count], stage.signs[count] = entry, -1
+        stage.entries[count] = entry
+        stage.signs[count] = -1
         count += takes_part & ((-overlap - net.negative_cost[entry] > lowest) | (released < 0))
     threshold = pacing.THRESHOLD * (1 + spike_cost(record.stages, record.stalled))
     for member in range(count):
-        entry, sign = stage.entries[member], stage.signs[member]
+        entry = stage.entries[member]
+        sign = stage.signs[member]
         cost = net.positive_cost[entry] if sign > 0 else net.negative_cost[entry]
         stage.margin[member] = larger((sign * net.overlaps[entry] - cost) * per_jump, pacing.NEVER) - threshold
         stage.spiking[member] = 0.0 if slid else larger(-sign * change[entry] * per_jump, 0.0)
@@ -84,3 +94,18 @@ def take_rates(net: Network, change: Array, record: Record, fired: Array) -> Non
         given = -change[entry] if record.failed else fired[entry]
         net.rates[entry] += given
         change[entry] += given
+
+
+@helper
+def export(stage: Stage, count: int, exchange: Exchange, item: int) -> None:
+    """Hand a planned stage to another back end."""
+    margin = exchange.margin[item]
+    spiking = exchange.spiking[item]
+    for side in range(2):
+        for entry in range(margin.shape[1]):
+            margin[side, entry] = pacing.NEVER
+            spiking[side, entry] = 0.0
+    for member in range(count):
+        place = int(stage.signs[member] < 0), stage.entries[member]
+        margin[place] = stage.margin[member]
+        spiking[place] = stage.spiking[member]

@@ -8,7 +8,9 @@ from convexsnn._arrays import Array
 from convexsnn.solve._compiled.sliding import Precision
 from convexsnn.solve.solution import Status
 
-OPTIMAL, INFEASIBLE, UNCONVERGED = int(Status.OPTIMAL), int(Status.INFEASIBLE), int(Status.UNCONVERGED)
+OPTIMAL = int(Status.OPTIMAL)
+INFEASIBLE = int(Status.INFEASIBLE)
+UNCONVERGED = int(Status.UNCONVERGED)
 
 # The bits of ``asks``.
 SPIKES = 1  # run the stage that is planned, on another back end
@@ -87,7 +89,8 @@ class State(NamedTuple):
         points = Points(np.zeros((3, items, n)), np.zeros((3, items, m)), np.zeros((3, items, 3)))
         sided = (items * elsewhere, 2, entries)
         exchange = Exchange(np.zeros(sided), np.zeros(sided), np.zeros((items * elsewhere, entries)))
-        rates, change = np.zeros((items, entries)), np.zeros((items, entries))
+        rates = np.zeros((items, entries))
+        change = np.zeros((items, entries))
         return State(np.zeros(items, RECORD), rates, change, points, exchange, np.zeros((items, room, 2)))
 
 

@@ -2,7 +2,18 @@
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.simd import larger as larger
-from convexsnn.kernels.cpu.vectors import Vector, lane, lanes_of, list_above, load, load_part, magnitude, spread, store, total
+from convexsnn.kernels.cpu.vectors import (
+    Vector,
+    lane,
+    lanes_of,
+    list_above,
+    load,
+    load_part,
+    magnitude,
+    spread,
+    store,
+    total,
+)
 from convexsnn.solve._compiled.jit import helper
 
 _SHORT = 3  # vectors, up to which a sum of rows stays in registers
@@ -10,7 +21,8 @@ _SHORT = 3  # vectors, up to which a sum of rows stays in registers
 
 @helper
 def dot(a: Array, b: Array) -> float:
-    lanes, k = lanes_of(a), 0
+    lanes = lanes_of(a)
+    k = 0
     even = odd = spread(a, 0)
     while k + 2 * lanes <= len(a):
         even += load(a, k) * load(b, k)
@@ -22,7 +34,8 @@ def dot(a: Array, b: Array) -> float:
 
 @helper
 def add(into: Array, scale: float, row: Array) -> None:
-    lanes, factor = lanes_of(into), spread(into, scale)
+    lanes = lanes_of(into)
+    factor = spread(into, scale)
     for k in range(0, len(into) - lanes + 1, lanes):
         store(into, k, load(into, k) + factor * load(row, k))
     for k in range(len(into) & -lanes, len(into)):
@@ -32,20 +45,28 @@ def add(into: Array, scale: float, row: Array) -> None:
 @helper
 def times(out: Array, matrix: Array, vector: Array) -> None:
     """Four rows at a time share the vector's loads. The last ones are taken twice if need be."""
-    lanes, last = lanes_of(vector), len(out) - 1
+    lanes = lanes_of(vector)
+    last = len(out) - 1
     whole = len(vector) & -lanes
     rest = load_part(vector, whole)
     for a in range(0, len(out), 4):
-        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
-        of_a, of_b = rest * load_part(matrix, (a, whole)), rest * load_part(matrix, (b, whole))
-        of_c, of_d = rest * load_part(matrix, (c, whole)), rest * load_part(matrix, (d, whole))
+        b = min(a + 1, last)
+        c = min(a + 2, last)
+        d = min(a + 3, last)
+        of_a = rest * load_part(matrix, (a, whole))
+        of_b = rest * load_part(matrix, (b, whole))
+        of_c = rest * load_part(matrix, (c, whole))
+        of_d = rest * load_part(matrix, (d, whole))
         for k in range(0, whole, lanes):
             part = load(vector, k)
             of_a += part * load(matrix, (a, k))
             of_b += part * load(matrix, (b, k))
             of_c += part * load(matrix, (c, k))
             of_d += part * load(matrix, (d, k))
-        out[a], out[b], out[c], out[d] = total(of_a), total(of_b), total(of_c), total(of_d)
+        out[a] = total(of_a)
+        out[b] = total(of_b)
+        out[c] = total(of_c)
+        out[d] = total(of_d)
 
 
 @helper
@@ -61,7 +82,8 @@ def _add_vector(into: Array, first: int, value: Vector) -> None:
 @helper
 def add_mix(into: Array, scale: float, weights: Array, matrix: Array) -> None:
     """Of long rows it reads only those whose weight is not 0, two at a time."""
-    lanes, waiting = lanes_of(into), -1
+    lanes = lanes_of(into)
+    waiting = -1
     if len(into) <= _SHORT * lanes:
         first = second = third = spread(into, 0)
         for i in range(len(weights)):
@@ -80,7 +102,8 @@ def add_mix(into: Array, scale: float, weights: Array, matrix: Array) -> None:
         if waiting < 0:
             waiting = i
             continue
-        of_a, of_b = spread(into, scale * weights[waiting]), spread(into, scale * weights[i])
+        of_a = spread(into, scale * weights[waiting])
+        of_b = spread(into, scale * weights[i])
         for k in range(0, whole, lanes):
             store(into, k, load(into, k) + (of_a * load(matrix, (waiting, k)) + of_b * load(matrix, (i, k))))
         _add_vector(into, whole, of_a * load_part(matrix, (waiting, whole)) + of_b * load_part(matrix, (i, whole)))
@@ -91,7 +114,8 @@ def add_mix(into: Array, scale: float, weights: Array, matrix: Array) -> None:
 
 @helper
 def above(into: Array, values: Array, level: float) -> int:
-    count, lanes = 0, lanes_of(values)
+    count = 0
+    lanes = lanes_of(values)
     for k in range(0, len(values) - lanes + 1, lanes):
         count = list_above(into, count, k, load(values, k), spread(values, level))
     for k in range(len(values) & -lanes, len(values)):

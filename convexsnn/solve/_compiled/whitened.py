@@ -33,10 +33,15 @@ class Frame(NamedTuple):
 
 
 @helper
-def set_costs(frame: Frame, matrix: int, lower: Array, upper: Array, lengths: Array, floor: float, net: Network) -> float:
+def set_costs(
+    frame: Frame, matrix: int, lower: Array, upper: Array, lengths: Array, floor: float, net: Network
+) -> float:
     """Returns by how much the bounds contradict each other, in the scaled units. It spoils the voltages."""
-    equalities, stretch = frame.mixing.shape[2], frame.stretch[matrix]
-    levels, bounds, clash = net.positive_cost[: net.lone], net.overlaps[:equalities], 0.0
+    equalities = frame.mixing.shape[2]
+    stretch = frame.stretch[matrix]
+    levels = net.positive_cost[: net.lone]
+    bounds = net.overlaps[:equalities]
+    clash = 0.0
     for entry in range(equalities):
         bounds[entry] = upper[frame.rows[entry]]
     times(levels, frame.mixing[matrix], bounds)
@@ -45,7 +50,8 @@ def set_costs(frame: Frame, matrix: int, lower: Array, upper: Array, lengths: Ar
     if net.lone < equalities:
         for entry in range(equalities):
             bounds[entry] *= stretch[entry]
-        size, within = largest(bounds), net.error[: net.lone]
+        size = largest(bounds)
+        within = net.error[: net.lone]
         times(within, frame.span[matrix], bounds)
         add_mix(bounds, -1.0, within, frame.span[matrix])
         clash = largest(bounds) * (largest(bounds) > _CLASH * floor * floor * floor * size)
@@ -53,7 +59,8 @@ def set_costs(frame: Frame, matrix: int, lower: Array, upper: Array, lengths: Ar
         net.positive_cost[entry] = net.negative_cost[entry] = np.inf
         if entry < equalities:
             continue
-        row, shared = frame.rows[entry], frame.shared[matrix, entry]
+        row = frame.rows[entry]
+        shared = frame.shared[matrix, entry]
         shift = dot(levels, shared) if net.lone else 0.0
         if (lower[row] > upper[row]) | (lower[row] == np.inf) | (upper[row] == -np.inf):
             clash = np.inf
@@ -70,7 +77,8 @@ def set_costs(frame: Frame, matrix: int, lower: Array, upper: Array, lengths: Ar
 @helper
 def multipliers(frame: Frame, matrix: int, rates: Array, y: Array, spare: Array, by_entry: Array) -> None:
     """The user's y from the network's rates. The last two are scratch, as long as x and as y."""
-    equalities, lone = frame.mixing.shape[2], spare[: frame.lone[matrix]]
+    equalities = frame.mixing.shape[2]
+    lone = spare[: frame.lone[matrix]]
     for entry in range(len(y)):
         by_entry[entry] = rates[entry] * frame.stretch[matrix, entry] if entry >= equalities else 0.0
     if len(lone):

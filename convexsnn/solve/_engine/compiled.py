@@ -79,7 +79,9 @@ class CompiledBatch:
         self, items: int, entries: int, n: int, m: int, settings: Settings, backend: str, device: torch.device
     ) -> None:
         """x has the length n, and the dual m."""
-        self.settings, self.backend, self.device = settings, backend, device
+        self.settings = settings
+        self.backend = backend
+        self.device = device
         self.elsewhere = backends.resolve(backend, device) != "numba"
         room = pacing.log_room(items) if settings.stage_by_stage else 0
         self.state = State.blank(items, entries, n, m, room, self.elsewhere)
@@ -104,7 +106,9 @@ class CompiledBatch:
 
     def solve(self) -> Outcome:
         records = self.state.records
-        items, asks, status = np.arange(len(records)), records["asks"], records["status"]
+        items = np.arange(len(records))
+        asks = records["asks"]
+        status = records["status"]
         while len(items):
             stages = records["stages"].copy()
             self.advance(items)
@@ -122,7 +126,8 @@ class CompiledBatch:
 
     def _spike_elsewhere(self, items: Array) -> None:
         """Items run together if they share their atoms, their spike cost and their window."""
-        records, groups = self.state.records, dict[object, list[int]]()
+        records = self.state.records
+        groups = dict[object, list[int]]()
         for item in items:
             key, _ = self.network_of(item)
             groups.setdefault((key, _spike_cost(records[item]), records[item].brief), []).append(item)
@@ -131,26 +136,32 @@ class CompiledBatch:
         self.advance(items)
 
     def _spike_together(self, items: Array) -> None:
-        (records, *_, exchange, log), settings = self.state, self.settings
-        first, (_, atoms) = records[items[0]], self.network_of(items[0])
+        records, *_, exchange, log = self.state
+        settings = self.settings
+        first = records[items[0]]
+        _, atoms = self.network_of(items[0])
         wiring = DenseWiring(torch.from_numpy(atoms).to(self.device))
         wiring.window = pacing.BRIEF_WINDOW if first.brief else pacing.WINDOW
         margin, spiking = (wiring.rows.new_tensor(part[items]).float() for part in (exchange.margin, exchange.spiking))
         budget = min(settings.budget - int(records["steps"][items].min()), settings.stage_budget)
         if not atoms.size:
-            records["fired"][items], records["failed"][items] = 0, False
+            records["fired"][items] = 0
+            records["failed"][items] = False
             return
         firing = wiring.fire(margin, spiking, _spike_cost(first), budget, log.shape[1], self.backend)
         positive, negative = firing.rates.unbind(1)
         exchange.rates[items] = on_host(positive - negative)
-        records["fired"][items], records["failed"][items] = on_host(firing.fired), on_host(firing.failed)
+        records["fired"][items] = on_host(firing.fired)
+        records["failed"][items] = on_host(firing.failed)
         time, place, neuron = on_host(firing.events).T
         for number in np.unique(place):
             own = place == number
             log[items[int(number)], : own.sum()] = np.c_[time[own], neuron[own]]
 
     def _record(self, items: Array) -> None:
-        records, log, raw = self.state.records, self.state.log, self.state.points.figures[RAW]
+        records = self.state.records
+        log = self.state.log
+        raw = self.state.points.figures[RAW]
         if not len(items):
             return
         place, spike = (np.arange(log.shape[1]) < records["fired"][items, None]).nonzero()
@@ -159,7 +170,8 @@ class CompiledBatch:
         self.curves.append(np.stack([records["steps"], raw[:, RESIDUAL], raw[:, OBJECTIVE]]))
 
     def _outcome(self) -> Outcome:
-        records, (x, dual, figures) = self.state.records, self.state.points
+        records = self.state.records
+        x, dual, figures = self.state.points
         items = Items(
             x=x[BEST],
             objective=figures[BEST, :, OBJECTIVE],

@@ -29,20 +29,23 @@ def _precision(atoms: Array, dtype: torch.dtype) -> Precision:
 
 class _Batch(CompiledBatch):
     def __init__(self, problem: Lasso, wiring: DenseWiring, options: Options) -> None:
-        self.problem, (items, sides, n) = problem, problem.drive.shape
-        atoms, scale = on_host(wiring.rows), on_host(problem.dictionary.scale)
-        settings = settings_of(options, sides * n, _precision(atoms, problem.dtype), problem.overstates)
-        super().__init__(items, n, n, problem.b.shape[1] if problem.l1 else n, settings, options.backend, problem.b.device)
+        self.problem = problem
+        items, n = problem.overlaps.shape
+        atoms = on_host(wiring.rows)
+        neurons = n if problem.positive else 2 * n
+        settings = settings_of(options, neurons, _precision(atoms, problem.dtype), problem.overstates)
+        duals = problem.b.shape[1] if problem.l1 else n
+        super().__init__(items, n, n, duals, settings, options.backend, problem.b.device)
         atoms = np.hstack([atoms, np.diag(on_host(wiring.ridge.sqrt()))]) if problem.l2 else atoms
-        cost = problem.l1 / scale
+        cost = on_host(problem.cost)
         self.lassos = sparse.Lassos(
             atoms=np.ascontiguousarray(atoms),
-            scale=scale,
+            scale=on_host(problem.dictionary.scale),
             positive_cost=cost,
             negative_cost=np.full(n, np.inf) if problem.positive else cost,
             b=np.ascontiguousarray(on_host(problem.b)),
-            overlaps=on_host(problem.drive[:, 0]) + cost,
-            gradient_scale=np.zeros(items) if problem.l1 else on_host(gradient_scale(problem.drive[:, 0], problem.b)),
+            overlaps=np.ascontiguousarray(on_host(problem.overlaps)),
+            gradient_scale=np.zeros(items) if problem.l1 else on_host(gradient_scale(problem.overlaps, problem.b)),
             l1=problem.l1,
             single=problem.dtype == torch.float32,
         )
@@ -56,7 +59,9 @@ class _Batch(CompiledBatch):
 
     def _judge(self, items: Array, kind: int, only_if_optimal: bool) -> None:
         """Make each item's point of this kind its best one, with its true figures."""
-        problem, records, (x, dual, figures) = self.problem, self.state.records, self.state.points
+        problem = self.problem
+        records = self.state.records
+        x, dual, figures = self.state.points
         chosen = torch.from_numpy(items).to(self.device)
         problem.slid[chosen] = torch.from_numpy(records["slid"][items]).to(self.device)
         given = torch.from_numpy(x[kind, items]).to(self.device)
@@ -65,7 +70,8 @@ class _Batch(CompiledBatch):
         records["status"][items[optimal]] = OPTIMAL
         kept = slice(None) if optimal.all() or not only_if_optimal else optimal
         for place in (BEST,) if self.settings.polish else (BEST, RAW):
-            x[place, items[kept]], dual[place, items[kept]] = on_host(given)[kept], on_host(point.dual)[kept]
+            x[place, items[kept]] = on_host(given)[kept]
+            dual[place, items[kept]] = on_host(point.dual)[kept]
             figures[place, items[kept], OBJECTIVE] = on_host(point.objective)[kept]
             figures[place, items[kept], RESIDUAL] = on_host(point.residual)[kept]
 

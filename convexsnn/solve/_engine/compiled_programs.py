@@ -53,20 +53,25 @@ class ProgramBatch(CompiledBatch):
         device: torch.device,
     ) -> None:
         """``frame_at`` takes a level of the proximity."""
-        (items, n), m = programs.q.shape, programs.lower.shape[1]
+        items, n = programs.q.shape
+        m = programs.lower.shape[1]
         super().__init__(items, m, n, m, settings, backend, device)
-        self.programs, self.frame_at, self.weakened = programs, frame_at, False
+        self.programs = programs
+        self.frame_at = frame_at
+        self.weakened = False
 
     def weigh_linear_objectives(self, linear: Array) -> None:
         """They have no size of their own, so a first step goes as far as the bounds. ``linear`` is by matrix."""
-        programs, items = self.programs, np.flatnonzero(linear[self.programs.matrix_of])
+        programs = self.programs
+        items = np.flatnonzero(linear[self.programs.matrix_of])
         matrices = programs.matrix_of[items]
         reach = _typical_bound(programs.lower[items], programs.upper[items], programs.matrices.scaled_lengths[matrices])
         slope = np.abs(programs.q[items] * programs.matrices.units[matrices]).max(1)
         self.state.records["weight"][items] = reach / np.where(slope > 0, slope, 1)
 
     def start_from(self, dual: Array) -> None:
-        self.state.points.dual[LATEST], self.state.records["warm"] = dual, True
+        self.state.points.dual[LATEST] = dual
+        self.state.records["warm"] = True
 
     def advance(self, items: Array) -> None:
         levels = self.state.records["level"][items]
@@ -76,7 +81,8 @@ class ProgramBatch(CompiledBatch):
             workspaces.run(program.run, group, self.programs, frame, self.state, self.settings)
 
     def network_of(self, item: int) -> tuple[object, Array]:
-        level, matrix = int(self.state.records[item].level), self.programs.matrix_of[item]
+        level = int(self.state.records[item].level)
+        matrix = self.programs.matrix_of[item]
         frame, _ = self.frame_at(level)
         return (level, matrix), frame.atoms[matrix]
 
@@ -107,23 +113,30 @@ class ProgramBatch(CompiledBatch):
 
     def _in_even_units(self, item: int) -> tuple[kkt.Program, Array, Array]:
         """Also the units of x, and those of the rows."""
-        programs, matrices, matrix = self.programs, self.programs.matrices, self.programs.matrix_of[item]
-        units, lengths = matrices.units[matrix], matrices.scaled_lengths[matrix]
-        P, A = matrices.P[matrix] * units * units[:, None], matrices.A[matrix] * units / lengths[:, None]
+        programs = self.programs
+        matrices = self.programs.matrices
+        matrix = self.programs.matrix_of[item]
+        units = matrices.units[matrix]
+        lengths = matrices.scaled_lengths[matrix]
+        P = matrices.P[matrix] * units * units[:, None]
+        A = matrices.A[matrix] * units / lengths[:, None]
         bounds = programs.lower[item] / lengths, programs.upper[item] / lengths
         return kkt.Program(P, programs.q[item] * units, A, *bounds), units, lengths
 
     def _look_at(self, item: int, x: Array, y: Array) -> Array:
         """A point's figures, with a residual that neither units nor a narrow valley can make small."""
-        figures, tol = np.zeros_like(self.state.points.figures[BEST, item]), self.settings.tol
+        figures = np.zeros_like(self.state.points.figures[BEST, item])
+        tol = self.settings.tol
         terms, worst, objective = program.assess(self.programs, item, x, y, tol, figures)
         if figures[RESIDUAL] <= tol and worst > EXACT:
             figures[RESIDUAL] = max(figures[RESIDUAL], second_look.gain(self.programs, item, terms, objective, tol))
         return figures
 
     def _review(self, item: int) -> None:
-        record, points = self.state.records[item], self.state.points
-        x, y = points.x[LATEST, item], points.dual[LATEST, item]
+        record = self.state.records[item]
+        points = self.state.points
+        x = points.x[LATEST, item]
+        y = points.dual[LATEST, item]
         record.worth_reviewing = min(record.worth_reviewing, _RETRY * points.figures[LATEST, item, ROUGH])
         if self.settings.polish:
             even, units, lengths = self._in_even_units(item)
@@ -133,24 +146,32 @@ class ProgramBatch(CompiledBatch):
             self._offer(item, x, y)
 
     def _offer(self, item: int, x: Array, y: Array) -> None:
-        points, figures = self.state.points, self._look_at(item, x, y)
+        points = self.state.points
+        figures = self._look_at(item, x, y)
         if optimal := figures[RESIDUAL] <= self.settings.tol:
             self.state.records[item].status = OPTIMAL
         if optimal or figures[ROUGH] < points.figures[BEST, item, ROUGH]:
             for kind in (BEST,) if self.settings.polish else (BEST, RAW):
-                points.x[kind, item], points.dual[kind, item], points.figures[kind, item] = x, y, figures
+                points.x[kind, item] = x
+                points.dual[kind, item] = y
+                points.figures[kind, item] = figures
 
     def _try_proof(self, item: int) -> None:
-        record, matrix = self.state.records[item], self.programs.matrix_of[item]
-        (frame, _), (even, units, lengths) = self.frame_at(int(record.level)), self._in_even_units(item)
+        record = self.state.records[item]
+        matrix = self.programs.matrix_of[item]
+        frame, _ = self.frame_at(int(record.level))
+        even, units, lengths = self._in_even_units(item)
         growth = program.multipliers_of(frame, matrix, self.state.change[item]) * lengths
         if even.proves_infeasible(growth, self.state.points.x[BEST, item] / units):
             record.status = INFEASIBLE
         record.next_contradiction = record.stages + 1 + record.stages // 4  # each try costs two decompositions
 
     def _try_ray(self, item: int) -> None:
-        record, points, (even, units, _) = self.state.records[item], self.state.points, self._in_even_units(item)
-        x, centre = points.x[LATEST, item] / units, self.programs.centre[item] / units
+        record = self.state.records[item]
+        points = self.state.points
+        even, units, _ = self._in_even_units(item)
+        x = points.x[LATEST, item] / units
+        centre = self.programs.centre[item] / units
         record.on_ray = record.on_ray or even.proves_ray(x - centre, points.dual[LATEST, item])
         record.next_ray = record.moves + 1 + record.moves // 4
         if record.on_ray and even.can_start_ray(x):

@@ -38,7 +38,8 @@ class DenseWiring:
     """``Q = rows rowsᵀ + diag(ridge)``."""
 
     def __init__(self, rows: Tensor, ridge: Tensor | None = None) -> None:
-        self.rows, self.ridge = rows, rows.new_zeros(len(rows)) if ridge is None else ridge
+        self.rows = rows
+        self.ridge = rows.new_zeros(len(rows)) if ridge is None else ridge
         self.window: Window = WINDOW
 
     @functools.cached_property
@@ -51,7 +52,8 @@ class DenseWiring:
         return torch.addcmul(rate_product(a, self.rows) @ self.rows.T, a, self.ridge)
 
     def columns(self, index: Array) -> Array:
-        columns, ridge = on_host(self.rows[index]).T, on_host(self.ridge[index])
+        columns = on_host(self.rows[index]).T
+        ridge = on_host(self.ridge[index])
         return np.vstack([columns, np.diag(np.sqrt(ridge))]) if ridge.any() else columns
 
     def overlaps(self, error: Array) -> Array:
@@ -67,9 +69,11 @@ class DenseWiring:
     def solve_on(self, support: Tensor, residual: Tensor) -> Tensor:
         """The step d, zero outside ``support``, with ``Qd = residual`` on it; a short one if there are many."""
         inside, index = support.to(residual.dtype).topk(int(support.sum(1).max()), dim=1)
-        step, size = torch.zeros_like(residual), max(1, BLOCK_ENTRIES // max(index.shape[1] ** 2, 1))
+        step = torch.zeros_like(residual)
+        size = max(1, BLOCK_ENTRIES // max(index.shape[1] ** 2, 1))
         for part in torch.arange(len(index), device=index.device).split(size):
-            mask, wanted = inside[part], (residual[part].gather(1, index[part]) * inside[part])[..., None]
+            mask = inside[part]
+            wanted = (residual[part].gather(1, index[part]) * inside[part])[..., None]
             block = self.block(index[part]) * (mask[:, :, None] * mask[:, None])
             factor = torch.linalg.cholesky_ex(block + torch.diag_embed(1 - mask + _RIDGE * mask.shape[1])).L
             found = torch.cholesky_solve(wanted, factor)
@@ -79,7 +83,9 @@ class DenseWiring:
         return step
 
     def fire(self, margin: Tensor, spiking: Tensor, cost: float, budget: int, room: int, backend: str) -> Firing:
-        shape, margin, spiking = margin.shape, margin.flatten(1), spiking.flatten(1)
+        shape = margin.shape
+        margin = margin.flatten(1)
+        spiking = spiking.flatten(1)
         settings = (cost, budget, room, backend)
         if margin.shape[1] <= _WHOLE:
             firing = self._fire((margin.amax(0) > NEVER / 2).nonzero()[:, 0], margin, spiking, *settings)
@@ -97,7 +103,8 @@ class DenseWiring:
         self, index: Tensor, margin: Tensor, spiking: Tensor, cost: float, budget: int, room: int, backend: str
     ) -> Firing:
         """Simulate the neurons ``index``. Neuron n + i is the negative one of entry i."""
-        rates, n = torch.zeros_like(margin), len(self.rows)
+        rates = torch.zeros_like(margin)
+        n = len(self.rows)
         if not len(index):
             nothing = index.new_zeros(len(margin))
             return Firing(rates, nothing, nothing > 0, self.rows.new_zeros(0, 3))
@@ -108,7 +115,8 @@ class DenseWiring:
             matrix = self.block(index % n).float().mul_(sign).mul_(sign[:, None])
         matrix.diagonal().add_(cost)
         if len(index) < margin.shape[1] or n > _WHOLE // 2:
-            margin, spiking = margin[:, index], spiking[:, index]
+            margin = margin[:, index]
+            spiking = spiking[:, index]
         dyn = Dynamics(leak=1.0, spike_cost=0.0, noise=0.0, dt=0.0, max_spikes=budget)
         speed = margin + rate_product(spiking, matrix)
         run = backends.load(backend, margin.device).trial(TrialStart(margin, speed), matrix, dyn, self.window, room)

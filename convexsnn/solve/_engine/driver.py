@@ -21,7 +21,8 @@ class _Progress:
     """When each item's spikes last halved its rough residual."""
 
     def __init__(self, rough: Tensor, budget: int) -> None:
-        self.rough, self.patience = rough.clone(), pacing.STALLED_SHARE * budget
+        self.rough = rough.clone()
+        self.patience = pacing.STALLED_SHARE * budget
         self.stages, self.steps = rough.new_zeros(2, len(rough), dtype=torch.int64)
 
     def stalled(self, items: Tensor, rough: Tensor, steps: Tensor) -> Tensor:
@@ -53,7 +54,10 @@ class _Solver:
     """One solve in progress. ``items`` are always the indices of those that a step concerns."""
 
     def __init__(self, problem: Problem, dtype: torch.dtype, options: Options) -> None:
-        self.problem, self.dtype, self.options, self.tol = problem, dtype, options, options.tol
+        self.problem = problem
+        self.dtype = dtype
+        self.options = options
+        self.tol = options.tol
         self.budget = problem.default_steps if options.max_steps is None else options.max_steps
         self.steps = torch.zeros_like(problem.status)
         everything = torch.arange(len(self.steps), device=self.steps.device)
@@ -90,7 +94,8 @@ class _Solver:
         status[(status == Status.UNCONVERGED) & (self.best.residual <= self.tol)] = Status.OPTIMAL
 
     def _spike(self, items: Tensor) -> tuple[Fired, Point]:
-        problem, room = self.problem, pacing.log_room(len(self.steps)) if self.options.record else 0
+        problem = self.problem
+        room = pacing.log_room(len(self.steps)) if self.options.record else 0
         fired = problem.spike(items, self.budget - self.steps[items], room, self.options.backend)
         self.steps[items] += fired.steps
         if len(alone := items[~problem.slid[items]]):
@@ -110,7 +115,8 @@ class _Solver:
         counts = exhausted | (point.rough <= raw_tol)
         tried = exhausted | (point.rough <= self.worth_polishing[items])
         if tried.any():
-            chosen, start = items[tried], point.rows(tried)
+            chosen = items[tried]
+            start = point.rows(tried)
             self.worth_polishing[chosen] = torch.fmin(problem.retry * start.rough, self.worth_polishing[chosen])
             polished = self._judge(chosen, *problem.polish(chosen, start.x, start.dual))
             counts[tried] |= _within(start, polished, raw_tol)
@@ -123,7 +129,9 @@ class _Solver:
         self.curves.append(on_host(torch.stack([self.steps.double(), self.raw.residual, self.raw.objective])))
 
     def outcome(self) -> Outcome:
-        best, raw, problem = self.best, self.raw, self.problem
+        best = self.best
+        raw = self.raw
+        problem = self.problem
         results = best.x, best.objective, best.dual, best.residual, problem.status, raw.x, raw.objective
         items = Items(*(np.asarray(value.cpu()) for value in (*results, self.steps, problem.slid)))
         history = History.of(self.events, self.curves, len(self.steps)) if self.options.record else None

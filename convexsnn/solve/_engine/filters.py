@@ -15,21 +15,30 @@ from convexsnn.solve._engine.inputs import nonzero, ratio
 from convexsnn.solve._engine.rates import Firing, logged
 
 # A stage has the dense solver's window, from 1 to 2.5 time constants, in steps of a twentieth.
-_DECAY, _SETTLE, _STEPS = math.exp(-0.05), 20, 50
+_DECAY = math.exp(-0.05)
+_SETTLE = 20
+_STEPS = 50
 
 # Conjugate gradients get about this many operations on coefficients, or a few stages' worth, and at least so many
 # rounds. They stop early at this share of the squared residual, and the ridge keeps dependent filters finite.
-_CG_OPERATIONS, _CG_LEAST_ROUNDS, _CG_GOAL, _CG_RIDGE = 1e7, 30, 1e-18, 1e-12
+_CG_OPERATIONS = 1e7
+_CG_LEAST_ROUNDS = 30
+_CG_GOAL = 1e-18
+_CG_RIDGE = 1e-12
 
 
 class Filters:
     """The dictionary and its wiring. Flat coefficients are ordered by row, then column, then atom."""
 
     def __init__(self, filters: Tensor, size: tuple[int, int], stride: int) -> None:
-        self.size, self.stride, self.patch, self.atoms = size, stride, filters.shape[2:], filters.flatten(1).clone()
+        self.size = size
+        self.stride = stride
+        self.patch = filters.shape[2:]
+        self.atoms = filters.flatten(1).clone()
         self.sites = [(length - patch) // stride + 1 for length, patch in zip(size, self.patch, strict=True)]
         norms = nonzero(self.atoms.norm(dim=1))
-        self.scale, self.wiring = norms.repeat(math.prod(self.sites)), self
+        self.scale = norms.repeat(math.prod(self.sites))
+        self.wiring = self
         unit = (filters / norms[:, None, None, None]).float()
         self.reach = [
             min((patch - 1) // stride, sites - 1) for patch, sites in zip(self.patch, self.sites, strict=True)
@@ -53,7 +62,8 @@ class Filters:
 
     def columns(self, index: Array) -> Array:
         """Each entry's filter, at its place in an empty image."""
-        (tall, wide), (site, atom) = self.patch, np.divmod(index, len(self.atoms))
+        tall, wide = self.patch
+        site, atom = np.divmod(index, len(self.atoms))
         tops, lefts = (self.stride * place for place in np.divmod(site, self.sites[1]))
         filters = on_host(self.atoms / self.scale[: len(self.atoms), None]).reshape(len(self.atoms), -1, tall, wide)
         images = np.zeros((len(index), filters.shape[1], *self.size))
@@ -66,15 +76,19 @@ class Filters:
 
     def solve_on(self, support: Tensor, residual: Tensor) -> Tensor:
         """Conjugate gradients, for no more work than a few stages of spikes take."""
-        step, residual = torch.zeros_like(residual), residual * support
-        direction, size = residual, residual.square().sum(1, keepdim=True)
+        step = torch.zeros_like(residual)
+        residual = residual * support
+        direction = residual
+        size = residual.square().sum(1, keepdim=True)
         goal = _CG_GOAL * size
         for _ in range(
             min(2 * int(support.sum(1).max()), max(_CG_LEAST_ROUNDS, int(_CG_OPERATIONS / support.shape[1])))
         ):
             image = self.apply(direction) * support + _CG_RIDGE * direction
             length = ratio(size * (size > goal), (direction * image).sum(1, keepdim=True))
-            step, residual, before = step + length * direction, residual - length * image, size
+            step = step + length * direction
+            residual = residual - length * image
+            before = size
             size = residual.square().sum(1, keepdim=True)
             if not (size > goal).any():
                 break
@@ -82,7 +96,9 @@ class Filters:
         return step
 
     def fire(self, margin: Tensor, spiking: Tensor, cost: float, budget: int, room: int, backend: str) -> Firing:
-        (items, sides, _), (reach_y, reach_x), atoms = margin.shape, self.reach, len(self.atoms)
+        items, sides, _ = margin.shape
+        reach_y, reach_x = self.reach
+        atoms = len(self.atoms)
         sign = margin.new_tensor([1.0, -1.0])[:sides, None]
         rest = margin
         if spiking.any():
@@ -93,8 +109,10 @@ class Filters:
         def by_site(value: Tensor) -> Tensor:
             return value.reshape(items, sides, *self.sites, atoms).permute(0, 2, 3, 1, 4).flatten(3).contiguous()
 
-        rest, fired = by_site(rest), margin.new_zeros(items, dtype=torch.int64)
-        counts, log = torch.zeros_like(rest), self.atoms.new_zeros(items, room, 2)
+        rest = by_site(rest)
+        fired = margin.new_zeros(items, dtype=torch.int64)
+        counts = torch.zeros_like(rest)
+        log = self.atoms.new_zeros(items, room, 2)
         bordered = functional.pad(by_site(margin), (0, 0, reach_x, reach_x, reach_y, reach_y)).contiguous()
         net = SitesNetwork(rest, table, _DECAY, _SETTLE, budget)
         backends.load(backend, margin.device).sites(SitesState(bordered, counts, fired, log), net, _STEPS)

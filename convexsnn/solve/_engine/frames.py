@@ -47,14 +47,17 @@ def _lengths(rows: Array) -> Array:
 def _column_scales(P: Array, costs: Array, A: Array) -> Array:
     """The units of x in which the entries of |P| and |A| are most even: Ruiz's equilibration."""
     A = A * (np.count_nonzero(A, axis=-1, keepdims=True) > 1)  # a bound on one variable says nothing of its unit
-    scales, rows, curvature = np.ones(P.shape[:-1]), A, P
+    scales = np.ones(P.shape[:-1])
+    rows = A
+    curvature = P
     for _ in range(_EQUILIBRATIONS):
         both = [rows / _largest(rows)[..., None], curvature / _largest(curvature, (1, 2))[:, None, None]]
         columns = _largest(np.concatenate(both, axis=1), 1)
         if (columns > 1 / _EVEN).all():
             break
         scales = scales / np.sqrt(columns)
-        rows, curvature = A * scales[:, None], P * scales[:, None] * scales[..., None]
+        rows = A * scales[:, None]
+        curvature = P * scales[:, None] * scales[..., None]
     # A variable that is in neither has only its cost to go by.
     alone = (P.sum(1) + A.sum(1) == 0) & (costs > 0)
     if alone.any():
@@ -68,16 +71,20 @@ class Scaled:
 
     def __init__(self, P: Array, A: Array, costs: Array) -> None:
         """``costs`` has the size of each variable's linear term."""
-        size_of_P, size_of_A = np.abs(P), np.abs(A)
+        size_of_P = np.abs(P)
+        size_of_A = np.abs(A)
         self.units = _column_scales(size_of_P, costs, size_of_A)
-        self.P, self.A = P * self.units[:, None] * self.units[..., None], A * self.units[:, None]
-        curvature, scaled_lengths = size_of_P.max((1, 2)), _largest(np.abs(self.A))
+        self.P = P * self.units[:, None] * self.units[..., None]
+        self.A = A * self.units[:, None]
+        curvature = size_of_P.max((1, 2))
+        scaled_lengths = _largest(np.abs(self.A))
         parts = P, A, size_of_P, size_of_A.mT, _largest(size_of_A), curvature, self.units, scaled_lengths
-        self.matrices = Matrices(*(np.require(part, requirements="CW") for part in parts))
+        self.matrices = Matrices(*(np.require(part, requirements=["C", "W"]) for part in parts))
         self.linear = curvature == 0
         self.any_linear = bool(self.linear.any())
         spectrum = np.zeros(self.units.shape) if self.linear.all() else _by_torch(torch.linalg.eigvalsh, self.P)
-        self.least, self.most = spectrum[:, 0], spectrum[:, -1]
+        self.least = spectrum[:, 0]
+        self.most = spectrum[:, -1]
 
     def _proximity(self, level: int) -> Array:
         weakened = _FIRST_PROXIMITY * self.most * _WEAKENING**-level * (self.least <= _REGULAR * self.most)
@@ -85,8 +92,11 @@ class Scaled:
 
     def frame(self, fixed: Array, level: int) -> Frame:
         """With the rows where ``fixed`` is true as equalities."""
-        order, equalities = np.argsort(~fixed, kind="stable"), int(fixed.sum())
-        n, proximity, rows = self.units.shape[1], self._proximity(level)[:, None], self.A[:, order]
+        order = np.argsort(~fixed, kind="stable")
+        equalities = int(fixed.sum())
+        n = self.units.shape[1]
+        proximity = self._proximity(level)[:, None]
+        rows = self.A[:, order]
         norms = np.where(rows.any(-1), _lengths(rows), 1)
         rows /= norms[..., None]
         metric = self.P + proximity[..., None] * np.eye(n)
@@ -112,7 +122,7 @@ def _free(metric: Array, rows: Array, norms: Array) -> tuple[Array, ...]:
     """The fields of a ``Frame`` from ``lone`` to ``stretch``, as does the next. ``rows`` are of unit length."""
     count, m, n = rows.shape
     _, basis = _whiten(metric, np.eye(n))
-    atoms, stretch = _unit_atoms(_product(rows, basis), ~rows.any(-1), norms)
+    atoms, stretch = _unit_atoms(_product(rows, basis), _lengths(rows) == 0, norms)
     nothing = np.zeros((count, 0, 0))
     return np.zeros(count, np.int64), basis, atoms, nothing, nothing, np.zeros((count, m, 0)), stretch
 
@@ -121,10 +131,13 @@ def _with_equalities(metric: Array, rows: Array, norms: Array, equalities: int) 
     """The axes are turned so that the equalities fix the last ones. Cholesky's method then keeps the others free."""
     n = rows.shape[-1]
     U, S, axes = _by_torch(torch.linalg.svd, rows[:, :equalities], full_matrices=equalities < n)
-    independent, axes = _RANK * S[:, :1] < S, axes[:, ::-1].copy()
-    lone, most_lone = independent.sum(1), S.shape[1]
+    independent = _RANK * S[:, :1] < S
+    axes = axes[:, ::-1].copy()
+    lone = independent.sum(1)
+    most_lone = S.shape[1]
     factor, basis = _whiten(_product(axes, _product(axes, metric)), axes)
-    whitened, free = _product(rows, basis), (np.arange(n) < n - lone[:, None])[:, None]
+    whitened = _product(rows, basis)
+    free = (np.arange(n) < n - lone[:, None])[:, None]
 
     settled = _lengths(_product(rows, axes) * free) < _EMPTY
     settled[:, :equalities] = True

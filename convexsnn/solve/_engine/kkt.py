@@ -47,7 +47,8 @@ class Program:
     upper: Array
 
     def __post_init__(self) -> None:
-        self.curvature, self.fixed = _largest(self.P), self.lower == self.upper
+        self.curvature = _largest(self.P)
+        self.fixed = self.lower == self.upper
         hints = np.abs(np.r_[self.lower, self.upper, _largest(self.q) / self.curvature if self.curvature else 0])
         least = hints[hints > 0].min(initial=np.inf)
         self.natural = least if least < np.inf else 1.0  # the size of x where x itself is 0
@@ -58,7 +59,8 @@ class Program:
 
     def polish(self, x: Array, y: Array) -> tuple[Array, Array]:
         """The point nearest (x, y) that meets the KKT equations, with the rows where y ≠ 0 at their bounds."""
-        sign, bound = np.sign(y), self._bound(y)
+        sign = np.sign(y)
+        bound = self._bound(y)
         active = (y != 0) | (self.fixed & (np.abs(self.A @ x - bound) <= _MET * max(_largest(x), self.natural)))
         for _ in range(_PRUNINGS):  # a neuron whose multiplier comes out with the wrong sign only grazed its bound
             x, y = self._on_face(x, y, active, bound)
@@ -69,11 +71,16 @@ class Program:
         return x, y * active
 
     def _on_face(self, x: Array, y: Array, active: Array, bound: Array) -> tuple[Array, Array]:
-        size, rows, n = max(_largest(x), self.natural), self.A[active], len(x)
+        size = max(_largest(x), self.natural)
+        rows = self.A[active]
+        n = len(x)
         force = max(self.curvature * size, _largest(self.q)) or 1.0
         system = np.zeros((n + len(rows), n + len(rows)))
-        system[:n, :n], system[:n, n:], system[n:, :n] = self.P * (size / force), rows.T, rows
-        wanted, z = np.r_[-self.q / force, bound[active] / size], np.r_[x / size, y[active] / force]
+        system[:n, :n] = self.P * (size / force)
+        system[:n, n:] = rows.T
+        system[n:, :n] = rows
+        wanted = np.r_[-self.q / force, bound[active] / size]
+        z = np.r_[x / size, y[active] / force]
         with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):  # the result is checked
             ridge = np.diag(np.where(np.arange(len(z)) < n, _RIDGE, -_RIDGE))
             factors = scipy.linalg.lu_factor(system + ridge, check_finite=False)
@@ -104,12 +111,14 @@ class Program:
         """Whether ``step``, kept on the walls that fired, goes downhill for ever without meeting another."""
         walls = (y != 0) & (np.abs(self.A @ step) < _ALONG_A_WALL * _largest(step)) | self.fixed
         ray = _without_range(np.vstack([self.A[walls], self.P / (self.curvature or 1)]).T, step)
-        approach, slack = self.A @ ray, _ZERO * _largest(ray)
+        approach = self.A @ ray
+        slack = _ZERO * _largest(ray)
         blocked = (np.abs(approach) > slack) & np.isfinite(self._bound(approach))
         downhill = self.q @ ray < -_DESCENT * _largest(self.q) * _largest(ray)
         return bool(_largest(ray) > _SURVIVING * _largest(step) and downhill and not blocked.any())
 
     def can_start_ray(self, x: Array) -> bool:
         """A ray proves that there is no lowest point only once the spikes have also found a feasible one."""
-        value, size = self.A @ x, max(self.natural, _RAY_SHARE * _largest(x))
+        value = self.A @ x
+        size = max(self.natural, _RAY_SHARE * _largest(x))
         return bool(np.maximum(self.lower - value, value - self.upper).max(initial=0) <= _FEASIBLE * size)

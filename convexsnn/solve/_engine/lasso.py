@@ -10,7 +10,7 @@ from convexsnn._arrays import on_host
 from convexsnn.solve._engine import faces
 from convexsnn.solve._engine.fit import GRADIENT_UNDERSTATES, gradient_scale, unexplained_share
 from convexsnn.solve._engine.inputs import largest, ratio
-from convexsnn.solve._engine.problem import Point
+from convexsnn.solve._engine.problem import Point, Problem
 from convexsnn.solve._engine.rates import RateProblem, Wiring
 
 _PRUNINGS = 4  # how often polishing drops the neurons whose rate came out with the wrong sign, and solves again
@@ -36,25 +36,27 @@ class Dictionary(Protocol):
         """A lower bound on the wiring's eigenvalues."""
 
 
-class Lasso(RateProblem):
+class Lasso(Problem):
+    """It judges points, and has no network of its own."""
+
     overstates = 4.0  # the duality gap is first order in the error of x, and the objective's excess second order
 
     def __init__(
         self, dictionary: Dictionary, b: Tensor, l1: float, l2: float, positive: bool, dtype: torch.dtype
     ) -> None:
-        self.dictionary, self.b, self.l1, self.l2, self.positive = dictionary, b, l1, l2, positive
+        Problem.__init__(self, len(b), b.device)
+        self.dictionary = dictionary
+        self.b = b
+        self.l1 = l1
+        self.l2 = l2
+        self.positive = positive
         self.dtype = dtype
-        match = dictionary.analyse(b)[:, None]
-        super().__init__(
-            dictionary.wiring, ((match if positive else torch.cat([match, -match], 1)) - l1) / dictionary.scale
-        )
+        self.overlaps = dictionary.analyse(b).div_(dictionary.scale)  # of the unit atoms with b
+        self.cost = l1 / dictionary.scale
 
     def landscape(self, item: int) -> faces.Landscape:
-        cost = (self.l1 / self.dictionary.scale).expand_as(self.drive[item])
-        return faces.Landscape(self.wiring, on_host(self.b[item]), on_host(cost), self.dtype)
-
-    def read(self, items: Tensor) -> tuple[Tensor, Tensor]:
-        return self.a[items] / self.dictionary.scale, self.b[items]  # measure derives the dual from x
+        cost = self.cost.expand(1 if self.positive else 2, -1)
+        return faces.Landscape(self.dictionary.wiring, on_host(self.b[item]), on_host(cost), self.dtype)
 
     def _smooth_part(self, items: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """``b - Ax``, and the value and minus the gradient of the objective without its l1 term."""
@@ -70,7 +72,7 @@ class Lasso(RateProblem):
         error, smooth, pull = self._smooth_part(items, x)
         sparsity = self.l1 * x.abs().sum(1)
         if self.l1 == 0:  # no cheap gap to be had: the projected gradient, against that at 0
-            residual = ratio(largest(self._open_slope(x, pull)), gradient_scale(self.drive[items, 0], self.b[items]))
+            residual = ratio(largest(self._open_slope(x, pull)), gradient_scale(self.overlaps[items], self.b[items]))
             return Point(x, pull, smooth, residual, GRADIENT_UNDERSTATES * residual)
         # The dual point is the error, shrunk until it is feasible. This form of the gap does not cancel.
         shrink = self.l1 / (pull.amax(1) if self.positive else largest(pull)).clamp(min=self.l1)
@@ -104,7 +106,9 @@ class Lasso(RateProblem):
     def _shortfall(self, items: Tensor, x: Tensor, tol: float) -> Tensor:
         """Without l1, the share of the objective that a better x could remove. A small gradient does not bound it."""
         _, smooth, pull = self._smooth_part(items, x)
-        a, slope, error = x * self.dictionary.scale, self._open_slope(x, pull), (2 * smooth).sqrt()
+        a = x * self.dictionary.scale
+        slope = self._open_slope(x, pull)
+        error = (2 * smooth).sqrt()
         removable = torch.fmin(error, slope.norm(dim=1) / self._least_curvature**0.5)
         # That bound settles a well-conditioned batch at once. The others need a factorisation each.
         for place in (unexplained_share(removable, error, a, self.b[items]) > tol).nonzero()[:, 0]:
@@ -117,8 +121,23 @@ class Lasso(RateProblem):
                 removable[place] = (2 * proof.gap) ** 0.5
         return unexplained_share(removable, error, a, self.b[items])
 
+
+class SpikingLasso(Lasso, RateProblem):
+    """With a network for the loop in torch."""
+
+    def __init__(
+        self, dictionary: Dictionary, b: Tensor, l1: float, l2: float, positive: bool, dtype: torch.dtype
+    ) -> None:
+        Lasso.__init__(self, dictionary, b, l1, l2, positive, dtype)
+        sides = [self.overlaps] if positive else [self.overlaps, -self.overlaps]
+        RateProblem.__init__(self, dictionary.wiring, torch.stack(sides, dim=1).sub_(self.cost))
+
+    def read(self, items: Tensor) -> tuple[Tensor, Tensor]:
+        return self.a[items] / self.dictionary.scale, self.b[items]  # measure derives the dual from x
+
     def polish(self, items: Tensor, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-        a, drive = self.a[items], self.drive[items]
+        a = self.a[items]
+        drive = self.drive[items]
         sign = a.sign() * (self.l1 > 0 or self.positive)  # otherwise a rate may cross zero
         drive = drive[:, 0] if self.positive else torch.where(a < 0, -drive[:, 1], drive[:, 0])
         rows = torch.arange(len(a), device=a.device)
@@ -126,7 +145,8 @@ class Lasso(RateProblem):
             now = a[rows]
             now += self.dictionary.wiring.solve_on(now != 0, drive[rows] - self.wiring.apply(now))
             wrong = now * sign[rows] < 0
-            a[rows], rows = now.masked_fill_(wrong, 0), rows[wrong.any(1)]
+            a[rows] = now.masked_fill_(wrong, 0)
+            rows = rows[wrong.any(1)]
             if not len(rows):
                 break
         return a / self.dictionary.scale, dual

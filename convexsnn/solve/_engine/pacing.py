@@ -31,7 +31,9 @@ X_TOLERANCE = 5  # times raw_tol. The objective is flat at its minimum, so x is 
 
 # The default budget is about this many operations, or tens of seconds. A spike costs one for each neuron that is
 # simulated, of which there are seldom more than _MOST_SIMULATED, and a fixed overhead.
-OPERATIONS, _MOST_SIMULATED, _SPIKE_OVERHEAD = 3e10, 2000, 300
+OPERATIONS = 3e10
+_MOST_SIMULATED = 2000
+SPIKE_OVERHEAD = 300
 LEAST_STAGES = 10  # that share the default budget, so that Ctrl-C waits for a few seconds at most
 
 _LOGGED = 2_000_000  # spikes that a recorded stage keeps, shared by the batch: 32 MB
@@ -39,7 +41,7 @@ _LOGGED_AN_ITEM = 20_000  # as many as a raster can show
 
 
 def default_steps(neurons: int) -> int:
-    return int(OPERATIONS / (min(neurons, _MOST_SIMULATED) + _SPIKE_OVERHEAD))
+    return int(OPERATIONS / (min(neurons, _MOST_SIMULATED) + SPIKE_OVERHEAD))
 
 
 def counted_time(window: Window) -> float:

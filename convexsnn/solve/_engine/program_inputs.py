@@ -74,14 +74,16 @@ def _which(faulty: Array) -> str:
 
 def checked_curvature(P: Array, dtype: torch.dtype) -> Array:
     """A stack of matrices, made exactly symmetric and positive semidefinite."""
-    rounding, size = _ROUNDING[dtype], np.abs(P).max((1, 2))
+    rounding = _ROUNDING[dtype]
+    size = np.abs(P).max((1, 2))
     if (asymmetric := np.abs(P - P.mT).max((1, 2)) > rounding * size).any():
         raise ValueError(f"P{_which(asymmetric)} must be symmetric: give both triangles, or (P + Pᵀ) / 2")
     P = (P + P.mT) / 2
     if not size.any() or not torch.linalg.cholesky_ex(torch.from_numpy(P)).info.any():
         return P
     values, vectors = (part.numpy() for part in torch.linalg.eigh(torch.from_numpy(P)))
-    least, most = values[:, 0], np.abs(values).max(1)
+    least = values[:, 0]
+    most = np.abs(values).max(1)
     if (indefinite := least < -rounding * most).any():
         raise ValueError(
             f"P{_which(indefinite)} must be positive semidefinite, but it is indefinite: "

@@ -49,7 +49,9 @@ def logged(log: Tensor, fired: Tensor) -> Tensor:
 class RateProblem(Problem):
     def __init__(self, wiring: Wiring, drive: Tensor) -> None:
         """``drive`` is ``(items, sides, n)``, with one side if a ≥ 0, and -inf where a sign is barred."""
-        self.wiring, self.drive, self.stages = wiring, drive, 0
+        self.wiring = wiring
+        self.drive = drive
+        self.stages = 0
         items, sides, n = drive.shape
         super().__init__(items, drive.device)
         self.signs = drive.new_tensor([1.0, -1.0])[:sides, None]
@@ -72,7 +74,8 @@ class RateProblem(Problem):
             self.exact_margins.pop(item, None)
 
     def voltages(self, items: Tensor) -> Voltages:
-        a, margin = self.a[items], self.drive[items]
+        a = self.a[items]
+        margin = self.drive[items]
         rates = (self.signs * a[:, None]).clamp_(min=0)
         if self.stages or a.any():
             margin -= self.signs * self.wiring.apply(a)[:, None]
@@ -117,10 +120,13 @@ class RateProblem(Problem):
     def slide(self, items: Tensor) -> None:
         """Each starts where its stage did, so that the objective never rises, and adds the neurons that fired."""
         for item in items.tolist():
-            landscape, start = self.landscape(item), self.starts[item]
+            landscape = self.landscape(item)
+            start = self.starts[item]
             fired = np.sign(np.where(start != 0, start, on_host(self.a[item])))
             self.exact_margins.pop(item, None)
             if landscape.fits(fired):
                 result = faces.slide(landscape, start, fired)
-                self.a[item], self.change[item], self.slid[item] = self.a.new_tensor(result.rates), 0, True
+                self.a[item] = self.a.new_tensor(result.rates)
+                self.change[item] = 0
+                self.slid[item] = True
                 self.exact_margins[item] = self.a.new_tensor(result.margins)

@@ -25,15 +25,20 @@ def _open_direction(factor: Array, gradient: Array, walls: Array) -> Array | Non
         normals = scipy.linalg.solve_triangular(factor, walls.T, lower=True)
         normals /= np.linalg.norm(normals, axis=0)
         pressed = scipy.optimize.nnls(normals, downhill, maxiter=_NNLS_ROUNDS * (len(walls) + 1))[0]
-        downhill, rounding = downhill - normals @ pressed, rounding + EXACT * pressed.sum()
+        downhill = downhill - normals @ pressed
+        rounding = rounding + EXACT * pressed.sum()
     return scipy.linalg.solve_triangular(factor.T, downhill) if np.linalg.norm(downhill) > rounding else None
 
 
 def _search(programs: Programs, item: int, terms: Terms, tol: float) -> tuple[float, float]:
     """Go downhill, turning at each wall. Returns the objective's fall, and the relative distance gone."""
-    matrix, units, value = programs.matrix_of[item], terms.variables, terms.value
-    P, A = programs.matrices.P[matrix] * units * units[:, None], programs.matrices.A[matrix] * units
-    gradient, walls = (terms.slope + programs.q[item]) * units, np.vstack([A, -A])
+    matrix = programs.matrix_of[item]
+    units = terms.variables
+    value = terms.value
+    P = programs.matrices.P[matrix] * units * units[:, None]
+    A = programs.matrices.A[matrix] * units
+    gradient = (terms.slope + programs.q[item]) * units
+    walls = np.vstack([A, -A])
     slack = np.r_[programs.upper[item] - value, value - programs.lower[item]]
     touched = (slack <= tol * np.tile(terms.rows, 2)) & walls.any(1)
     strength = max(P.diagonal().max(), np.abs(gradient).max()) or 1.0
@@ -45,12 +50,14 @@ def _search(programs: Programs, item: int, terms: Terms, tol: float) -> tuple[fl
         direction = _open_direction(factor, here, walls[touched])
         if direction is None:
             break
-        slope, curvature = np.square(direction @ factor).sum(), direction @ P @ direction
+        slope = np.square(direction @ factor).sum()
+        curvature = direction @ P @ direction
         best = min(slope / curvature if curvature > 0 else np.inf, _FARTHEST / np.abs(direction).max())
         approach = walls @ direction
         room = np.divide(slack, approach, out=np.full(len(slack), np.inf), where=~touched & (approach > 0))
         step = room.min(initial=best)
-        moved, slack = moved + step * direction, slack - step * approach
+        moved = moved + step * direction
+        slack = slack - step * approach
         if step == best:
             break
         touched |= room == step

@@ -43,7 +43,8 @@ class Span:
         candidates = _independent_in_float32(columns) if dtype == torch.float32 else everything
         basis, triangle, pivots = _pivoted_qr(columns[:, candidates])
         rank = _rank(triangle, torch.float64)
-        self.basis, self.triangle = basis[:, :rank], triangle[:rank, :rank]
+        self.basis = basis[:, :rank]
+        self.triangle = triangle[:rank, :rank]
         self.kept = candidates[pivots[:rank]]
         self.spare = np.setdiff1d(everything, self.kept)
 

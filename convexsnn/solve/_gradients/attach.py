@@ -60,8 +60,10 @@ def _check_solved(grad: Tensor, status: Tensor) -> None:
 class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Tensor, status: Tensor, adjoint: Adjoint, *conditions: Tensor) -> Tensor:
-        ctx.status, ctx.adjoint = status.flatten().clone(), adjoint
-        ctx.length, ctx.shapes = value.shape[status.dim() :].numel(), [condition.shape for condition in conditions]
+        ctx.status = status.flatten().clone()
+        ctx.adjoint = adjoint
+        ctx.length = value.shape[status.dim() :].numel()
+        ctx.shapes = [condition.shape for condition in conditions]
         return value.clone()
 
     @staticmethod

@@ -61,7 +61,10 @@ def attached(solution: Solution, data: Data, dictionary: Filters, positive: bool
         return solution
     x = solution.x.double().reshape(-1, solution.x.shape[-1]).clone()
     filters, image, l1 = (live(value, x.device) for value in data)
-    atoms, l1, patch, stride = filters.flatten(1), l1.reshape(()), dictionary.patch, dictionary.stride
+    atoms = filters.flatten(1)
+    l1 = l1.reshape(())
+    patch = dictionary.patch
+    stride = dictionary.stride
     rebuilt = functional.fold((x.unflatten(1, (-1, len(atoms))) @ atoms).mT, dictionary.size, patch, stride=stride)
     error = rebuilt - image.reshape(rebuilt.shape)
     slope = (functional.unfold(error, patch, stride=stride).mT @ atoms.T).flatten(1) + l1 * x.sign()

@@ -18,7 +18,8 @@ from convexsnn.solve.solution import Solution
 
 def _atoms_in_use(systems: Systems, atoms: Tensor, support: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
     """For blocks of items: those, their entries, which of these are not padding, and their atoms."""
-    (index, inside), matrix_of = chosen(support), torch.from_numpy(systems.matrix_of).to(support.device)
+    index, inside = chosen(support)
+    matrix_of = torch.from_numpy(systems.matrix_of).to(support.device)
     for items in blocks(len(index), index.shape[1] * (atoms.shape[2] + index.shape[1]), index.device):
         used = atoms[matrix_of[items, None], index[items]] * inside[items, :, None]
         yield items[:, None], index[items], inside[items], used
@@ -50,7 +51,9 @@ def lasso(solution: Solution, A: Any, b: Any, l1: Any, l2: Any, positive: bool, 
         return solution
     x = solution.x.double().clone()
     A, b, l1, l2 = (live(value, x.device) for value in (A, b, l1, l2))
-    l1, l2, error = l1.reshape(()), l2.reshape(()), times(A, x) - b
+    l1 = l1.reshape(())
+    l2 = l2.reshape(())
+    error = times(A, x) - b
     objective = error.square().sum(-1) / 2 + l1 * x.abs().sum(-1) + l2 * x.square().sum(-1)
     support = free_entries(x, l1, positive).reshape(-1, x.shape[-1])
     adjoint = partial(_lasso_adjoint, systems, systems.A.mT.clone(), support, float(l2.detach()))
@@ -87,7 +90,8 @@ def _inverse(A: Tensor, dtype: torch.dtype) -> Tensor:
     if rank == A.shape[1]:  # the solution is unique, so the columns may be evened out
         return torch.linalg.pinv(A / norms, rtol=0.0) / norms[:, None]
     values = torch.linalg.svdvals(plain)
-    kept, dropped = values[max(rank - 1, 0)], values[rank:].sum()
+    kept = values[max(rank - 1, 0)]
+    dropped = values[rank:].sum()
     return torch.linalg.pinv(A, atol=float(kept + dropped) / 2, rtol=0.0)
 
 
@@ -96,7 +100,8 @@ def least_squares(solution: Solution, A: Any, b: Any, systems: Systems) -> Solut
     if not attach.wanted(A, b) or not solution.x.numel():
         return solution
     x = solution.x.double().clone()
-    A, b = live(A, x.device), live(b, x.device)
+    A = live(A, x.device)
+    b = live(b, x.device)
     inverses = torch.stack([_inverse(matrix, systems.dtype) for matrix in A.reshape(systems.A.shape)])
     shortest = times(inverses.reshape(A.mT.shape), b)
     return attach.attached(solution, [shortest], attach.unchanged, (times(A, x) - b).square().sum(-1) / 2)

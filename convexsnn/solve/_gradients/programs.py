@@ -12,7 +12,7 @@ from convexsnn.solve._engine.inputs import largest, matrix_of_each, nonzero
 from convexsnn.solve._gradients import attach
 from convexsnn.solve._gradients.attach import live, times
 from convexsnn.solve._gradients.systems import blocks, chosen, solve_symmetric
-from convexsnn.solve.solution import Solution
+from convexsnn.solve.solution import Solution, Status
 
 
 class Data(NamedTuple):
@@ -27,11 +27,15 @@ class Data(NamedTuple):
 
 def _adjoint(scaled: Scaled, matrix_of: Tensor, active: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
     P, A, units = (torch.from_numpy(value).to(grad.device) for value in (scaled.P, scaled.A, scaled.units))
-    strength, lengths = nonzero(largest(P.flatten(1))), nonzero(largest(A))
-    (index, inside), n = chosen(active), grad.shape[1]
-    by_variable, by_row = torch.zeros_like(grad), grad.new_zeros(active.shape)
+    strength = nonzero(largest(P.flatten(1)))
+    lengths = nonzero(largest(A))
+    index, inside = chosen(active)
+    n = grad.shape[1]
+    by_variable = torch.zeros_like(grad)
+    by_row = grad.new_zeros(active.shape)
     for items in blocks(len(grad), (n + index.shape[1]) ** 2, grad.device):
-        matrix, rows = matrix_of[items], index[items]
+        matrix = matrix_of[items]
+        rows = index[items]
         scale = inside[items] / lengths[matrix[:, None], rows]
         walls = A[matrix[:, None], rows] * scale[..., None]
         top = torch.cat([P[matrix] / strength[matrix, None, None], walls.mT], dim=2)
@@ -48,9 +52,12 @@ def attached(
     """``stack`` is the matrices' leading shape, and ``rows`` has the bounds by item."""
     if not attach.wanted(*data):
         return solution
-    x, y, device = solution.x.double().clone(), solution.dual.double().clone(), solution.x.device
+    x = solution.x.double().clone()
+    y = solution.dual.double().clone()
+    device = solution.x.device
     fixed = torch.from_numpy(rows["lower"] == rows["upper"]).to(device).reshape(y.shape)
-    active, q = (y != 0) | (fixed & (solution.status == 0)[..., None]), live(data.q, device)
+    active = (y != 0) | (fixed & (solution.status == Status.OPTIMAL)[..., None])
+    q = live(data.q, device)
     slope = torch.zeros_like(x)
     if data.P is not None:
         P = live(data.P, device)

@@ -30,10 +30,12 @@ def solve_symmetric(system: Tensor, wanted: Tensor, definite: int) -> Tensor:
 
     Where there is no solution, the derivative does not exist in some direction. That direction is left out.
     """
-    ridge, wanted = system.new_full(system.shape[-1:], _RIDGE), wanted[..., None]
+    ridge = system.new_full(system.shape[-1:], _RIDGE)
+    wanted = wanted[..., None]
     ridge[definite:] *= -1
     factor, pivots, _ = torch.linalg.lu_factor_ex(system + ridge.diag())
-    found, missed = torch.zeros_like(wanted), wanted
+    found = torch.zeros_like(wanted)
+    missed = wanted
     for _ in range(_REFINEMENTS):
         found += torch.linalg.lu_solve(factor, pivots, missed)
         missed = wanted - system @ found

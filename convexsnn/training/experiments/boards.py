@@ -27,13 +27,16 @@ def _all_solutions() -> Tensor:
 
 def generate(count: int) -> tuple[Tensor, Tensor]:
     """Puzzles and their solutions. Clues are taken away at random, for as long as just one solution is left."""
-    known, each = _all_solutions().flatten(1), torch.arange(count)
+    known = _all_solutions().flatten(1)
+    each = torch.arange(count)
     solutions = known[torch.randint(len(known), (count,))]
-    puzzles, clashes = solutions.clone(), (solutions[:, None] != known).sum(2)
+    puzzles = solutions.clone()
+    clashes = (solutions[:, None] != known).sum(2)
     for cell in torch.rand(count, SIDE**2).argsort(1).T:
         without = clashes - (solutions[each, cell, None] != known.T[cell]).long()
         spare = (without == 0).sum(1) == 1
-        clashes[spare], puzzles[each[spare], cell[spare]] = without[spare], 0
+        clashes[spare] = without[spare]
+        puzzles[each[spare], cell[spare]] = 0
     return puzzles.reshape(-1, SIDE, SIDE), solutions.reshape(-1, SIDE, SIDE)
 
 

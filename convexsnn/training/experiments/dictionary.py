@@ -59,7 +59,8 @@ class Dictionary(Experiment):
 
     def progress_figures(self) -> Figures:
         use = self.coder.solve(self.x_validation.to(self.coder.raw_atoms.device)).x.abs().sum(0)
-        order, side = use.argsort(descending=True).cpu(), self.cfg.model.patch
+        order = use.argsort(descending=True).cpu()
+        side = self.cfg.model.patch
         figure, axes = new_figure(11, 5.8, 1, 2)
         panels = {"At the start": self.first_atoms, "Learned, with the most used first": self.coder.atoms.detach()}
         for ax, (title, atoms) in zip(axes, panels.items(), strict=True):

@@ -99,7 +99,9 @@ class CompressedSensing(_Solved):
         self.keep(A, solve.basis_pursuit(A, A @ self.signal, tol=cfg.model.tol, record=True))
 
     def test(self) -> tuple[Metrics, Figures]:
-        x, raw, size = self.solution.x, self.solution.raw, self.signal.norm()
+        x = self.solution.x
+        raw = self.solution.raw
+        size = self.signal.norm()
         metrics = {
             "test/relative_error": float((x - self.signal).norm() / size),
             "test/raw_relative_error": float((raw - self.signal).norm() / size),
@@ -107,7 +109,8 @@ class CompressedSensing(_Solved):
         if metrics["test/relative_error"] > 1e-3:
             self.warnings.append("The signal was not recovered: it needs more data.measurements.")
         figure, (top, *rest) = new_figure(14, 3.8, 1, 3, width_ratios=[3, 2, 2])
-        true, found = self.signal.nonzero()[:, 0], raw.nonzero()[:, 0]
+        true = self.signal.nonzero()[:, 0]
+        found = raw.nonzero()[:, 0]
         top.stem(true, self.signal[true], linefmt="0.6", markerfmt="ko", basefmt=" ", label="signal")
         top.plot(found, raw[found], "x", color="crimson", markersize=9, label="spikes alone")
         top.set(title=f"Recovery from {self.cfg.data.measurements} measurements", xlabel="entry")

@@ -27,7 +27,8 @@ def _draw(ax: Axes, puzzle: Tensor, z: Tensor, solution: Tensor) -> None:
     strength, guess = z.max(-1)
     ax.imshow(strength.numpy(), cmap="Greens", vmin=0, vmax=2.5)
     for row, column in np.ndindex(SIDE, SIDE):
-        digit, given = int(guess[row, column]) + 1, bool(puzzle[row, column])
+        digit = int(guess[row, column]) + 1
+        given = bool(puzzle[row, column])
         colour = "crimson" if digit != solution[row, column] else "k" if given else "royalblue"
         weight = "bold" if given else "normal"
         ax.text(column, row, str(digit), ha="center", va="center", color=colour, weight=weight, size=15)
@@ -55,9 +56,12 @@ class Sudoku(Experiment):
             raise ValueError(f"Holding back data.test leaves none of the {len(puzzles)} puzzles to train on")
         others = _without_repeats(puzzles, test)
         held, kept = (others[part] for part in held_back(len(others), validation=data.validation))
-        self.x, self.target = real(boards.one_hot(puzzles[kept])), real(boards.one_hot(solutions[kept]))
-        self.puzzles_validation, self.solutions_validation = puzzles[held], solutions[held]
-        self.puzzles_test, self.solutions_test = puzzles[-test:], solutions[-test:]
+        self.x = real(boards.one_hot(puzzles[kept]))
+        self.target = real(boards.one_hot(solutions[kept]))
+        self.puzzles_validation = puzzles[held]
+        self.solutions_validation = solutions[held]
+        self.puzzles_test = puzzles[-test:]
+        self.solutions_test = solutions[-test:]
 
     def loss(self, x: Tensor, target: Tensor) -> Tensor:
         return nn.functional.mse_loss(self.model(x), target)
