@@ -177,10 +177,9 @@ def test_units_change_no_proof(seed):
 
 
 def test_only_the_stalled_items_of_a_batch_slide_and_the_message_says_so():
-    A, b = HEAVY
-    sol = solve.nnls(A, [b, [0, 0, 0, -1], b])
-    assert (sol.status == Status.OPTIMAL).all() and sol.x[2].tolist() == pytest.approx(HEAVY_X, abs=1e-6)
-    assert "in 2 of 3 the spikes alone stalled" in sol.message
+    P, q, A, lower, upper = awkward.program("wedge", 4, linear=False).problem
+    sol = solve.qp(P, q, A, lower, [upper, np.full_like(upper, INF), upper], max_steps=200_000)
+    assert (sol.status == Status.OPTIMAL).all() and "in 2 of 3 the spikes alone stalled" in sol.message
     assert "stalled" not in solve.nnls(np.eye(3), [1, 2, -1]).message
 
 

@@ -75,10 +75,11 @@ class PreparedQP:
         scaled = self._scaled or self._prepare(costs, intake.dtype)
         vectors.update(_starting_point(warm_start))
         n = scaled.units.shape[1]
+        shapes = dict(self._leading)
         for key, value in vectors.items():
             check_length(key, value, n if key in (name, "warm_start") else m)
-        shapes = {key: value.shape[:-1] for key, value in vectors.items()}
-        batch = inputs.batch_shape(**self._leading, **shapes)
+            shapes[key] = value.shape[:-1]
+        batch = inputs.batch_shape(**shapes)
         rows = {key: by_item(value, batch) for key, value in vectors.items()}
         solution = self._solve(scaled, rows, batch, intake)
         if not self._options.differentiable:
@@ -94,7 +95,7 @@ class PreparedQP:
             raise ValueError(f"P (to match {self._cost_name}) must have shape (*, {n}, {n}), got {P.shape}")
         if A.ndim < 2 or A.shape[-1] != n:
             raise ValueError(f"A (to match {self._cost_name}) must have shape (*, m, {n}), got {A.shape}")
-        self._leading = {"P": P.shape[:-2], "A": A.shape[:-2]}
+        self._leading: dict[str, tuple[int, ...]] = {"P": P.shape[:-2], "A": A.shape[:-2]}
         self._stack = inputs.batch_shape(**self._leading)
 
         def stacked(matrix: Array) -> Array:
@@ -123,7 +124,8 @@ class PreparedQP:
         matrix_of = inputs.matrix_of_each(self._stack, batch)
         options = self._checked[dtype]
         given = Programs(scaled.matrices, matrix_of, costs, lower, upper, centre, _FLOOR[dtype], not intake.wide)
-        fixed = ((lower == upper) & np.isfinite(lower)).all(0)
+        equal = lower == upper
+        fixed = (equal & np.isfinite(lower)).all(0) if np.count_nonzero(equal) else np.zeros(lower.shape[1], bool)
         settings = settings_of(options, 2 * lower.shape[1], PRECISION)
         device = intake.device or _checks.CPU
         solver = ProgramBatch(given, partial(self._frame, scaled, fixed), settings, options.backend, device)
@@ -145,4 +147,5 @@ def _starting_point(warm_start: Any) -> dict[str, Array]:
     given = {"warm_start": warm_start}
     if isinstance(warm_start, Solution):
         given = {"warm_start": warm_start.x, "warm_start.dual": warm_start.dual}
-    return {name: Intake().finite(name, value) for name, value in given.items()}
+    intake = Intake()  # its own, since a starting point sets neither the device nor the dtype
+    return {name: intake.finite(name, value) for name, value in given.items()}

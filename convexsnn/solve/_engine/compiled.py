@@ -1,5 +1,6 @@
 """Running a batch through the compiled loop: over threads, with other back ends' spikes, and answering what it asks."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -55,6 +56,7 @@ def _spike_cost(record: Record) -> float:
     return pacing.spike_cost(int(record.stages), bool(record.stalled))
 
 
+@functools.lru_cache(maxsize=16)  # a control loop asks for the same at each call
 def settings_of(options: Options, neurons: int, precision: Precision, overstates: float = 1.0) -> Settings:
     default = pacing.default_steps(neurons)
     budget = default if options.max_steps is None else min(int(options.max_steps), 2**62)
@@ -110,18 +112,21 @@ class CompiledBatch:
         asks = records["asks"]
         status = records["status"]
         while len(items):
-            stages = records["stages"].copy()
+            stages = records["stages"].copy() if self.settings.stage_by_stage else None
             self.advance(items)
             if self.elsewhere:
                 self._spike_elsewhere(np.flatnonzero(asks == SPIKES))
-            if asks.any():
+            if np.count_nonzero(asks):
                 self.answer(np.flatnonzero(asks & ~SPIKES))
                 asks &= SPIKES
-            if self.settings.stage_by_stage:
+            if stages is not None:
                 self._record(np.flatnonzero(records["stages"] > stages))
-            items = np.flatnonzero(((status == UNCONVERGED) & ~records["ended"]) | ~records["begun"])
-        if status.any():
-            self.close(np.flatnonzero(status))
+            if not np.count_nonzero(status) and np.count_nonzero(records["begun"]) == len(records):
+                return self._outcome()  # all are optimal
+            (items,) = (((status == UNCONVERGED) & ~records["ended"]) | ~records["begun"]).nonzero()
+        (unsolved,) = status.nonzero()
+        if len(unsolved):
+            self.close(unsolved)
         return self._outcome()
 
     def _spike_elsewhere(self, items: Array) -> None:

@@ -74,10 +74,12 @@ class ProgramBatch(CompiledBatch):
         self.state.records["warm"] = True
 
     def advance(self, items: Array) -> None:
-        levels = self.state.records["level"][items]
-        for level in np.unique(levels).tolist() if self.weakened else [0]:
+        groups = {0: items}
+        if self.weakened:
+            levels = self.state.records["level"][items]
+            groups = {level: items[levels == level] for level in np.unique(levels).tolist()}
+        for level, group in groups.items():
             frame, workspaces = self.frame_at(level)
-            group = items[levels == level] if self.weakened else items
             workspaces.run(program.run, group, self.programs, frame, self.state, self.settings)
 
     def network_of(self, item: int) -> tuple[object, Array]:

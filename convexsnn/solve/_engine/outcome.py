@@ -54,12 +54,15 @@ class Outcome(NamedTuple):
 
 
 def _verdicts(outcome: Outcome, tol: float) -> str:
-    status, parts = outcome.items.status, []
-    for kind in Status if status.any() else [Status.OPTIMAL]:
-        which = np.flatnonzero(status == int(kind))
+    status = outcome.items.status
+    if len(status) == 1 and not status.item():  # as in a control loop, where each microsecond counts
+        return f"optimal (residual {outcome.items.residual.item():.1e})"
+    parts = []
+    for kind in Status if np.count_nonzero(status) else [Status.OPTIMAL]:
+        (which,) = (status == int(kind)).nonzero()
         if not len(which):
             continue
-        worst = f"residual {outcome.items.residual[which].max():.1e}"
+        worst = f"residual {float(outcome.items.residual[which].max()):.1e}"
         if kind == Status.UNCONVERGED:
             spent = (outcome.items.steps[which] >= outcome.budget).any()
             limit = f"max_steps={outcome.budget:,}; raise it" if spent else "the last stage; loosen tol"
@@ -82,9 +85,12 @@ def _sliding(slid: Array, asked: bool) -> str:
 def solution(
     outcome: Outcome, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device, options: Options
 ) -> Solution:
-    def shaped(value: Array, kind: type = np.float32 if dtype == torch.float32 else np.float64) -> Tensor:
-        tensor = torch.from_numpy(value.astype(kind).reshape(batch + value.shape[1:]))
-        return tensor if device == _checks.CPU else tensor.to(device)
+    real = np.float32 if dtype == torch.float32 else np.float64
+    on_cpu = device == _checks.CPU
+
+    def shaped(value: Array, kind: type = real) -> Tensor:
+        tensor = torch.from_numpy(np.array(value.reshape(batch + value.shape[1:]) if batch else value[0], kind))
+        return tensor if on_cpu else tensor.to(device)
 
     items, history = outcome.items, outcome.history
     return Solution(
