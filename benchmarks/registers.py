@@ -34,9 +34,11 @@ class _Enough(Exception):
 def launches(calls: Iterable[Use]) -> dict[str, tuple[Any, dict[str, Any]]]:
     """The kernels that the Triton back end would launch, and their arguments. The CPU back end supplies the results."""
     seen: dict[str, tuple[Any, dict[str, Any]]] = {}
+    launched: list[str] = []
 
     def note(kernel: Any, programs: int, **arguments: Any) -> None:
         name = kernel.fn.__name__
+        launched.append(name)
         seen.setdefault(name.lstrip("_") + (" (tape)" if arguments.get("MARGIN") else ""), (kernel, arguments))
         if name in _REPEATED:
             raise _Enough
@@ -52,11 +54,14 @@ def launches(calls: Iterable[Use]) -> dict[str, tuple[Any, dict[str, Any]]]:
 
     with (
         mock.patch.object(backends, "load", lambda *_: Both()),
+        mock.patch.object(backends, "resolve", lambda *_: "triton"),  # or a solver would keep its spikes on the CPU
         mock.patch.object(tiles, "launch", note),
         mock.patch.object(torch.Tensor, "new_empty", torch.Tensor.new_zeros),  # no kernel fills in the counts
     ):
         for use in calls:
+            launched.clear()
             use("auto", "cpu")
+            assert launched, f"{use} launches no kernel"
     return seen
 
 
