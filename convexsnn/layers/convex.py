@@ -8,16 +8,13 @@ from torch import Tensor, nn
 
 from convexsnn import _checks, _weights
 from convexsnn._export import exportable
-from convexsnn.kernels import backends
 from convexsnn.kernels.reference.network import FLOOR, decoder_of, encoder_of, network_of
-from convexsnn.kernels.steps_types import Clock, First, Record, StepsProblem
+from convexsnn.kernels.steps_types import Clock, Record, StepsProblem
 from convexsnn.kernels.types import Averages, Derivation, Dynamics, Layer, State, Weights, Window
-from convexsnn.ops import deferred, optimum, steps
+from convexsnn.layers._spiking import RECORDS, SpikingLayer
+from convexsnn.ops import optimum, steps
 from convexsnn.ops import trial as trial_op
 from convexsnn.surrogates import Competitive, SpikeFunction
-
-_RECORDS = ("spikes", "voltage", "events")
-_KEY_GAP = 2**40  # between the noise keys of items: more steps than any run has
 
 
 @exportable
@@ -50,7 +47,7 @@ def _random_encoder(like: Tensor, inhibitory: bool) -> Tensor:
     return nn.functional.normalize(rows, dim=1)
 
 
-class ConvexSNN(nn.Module):
+class ConvexSNN(SpikingLayer):
     """A spiking layer whose readout y solves ``min λ/2 yᵀy + bᵀy  subject to  Fx - Gy ≤ T``.
 
     Neuron i has the voltage ``F_i·x - G_i·y`` and fires above ``T_i``. Between spikes ``dy/dt = -λy - b``,
@@ -219,11 +216,6 @@ class ConvexSNN(nn.Module):
         """D, ``(M, N)``."""
         return decoder_of(self.encoder, self._stored(), self._derivation())
 
-    @property
-    def delay_steps(self) -> int:
-        """``delay`` in whole steps of ``dt``."""
-        return max(1, round(self.delay / self.dt)) if self.delay else 0
-
     def forward(self, x: Tensor) -> Tensor:
         """The readout averaged from ``settle`` to ``duration``, starting at rest: ``(*, K) -> (*, M)``."""
         return self._shaped(self._run_trial(x, None).mean, x)
@@ -249,7 +241,7 @@ class ConvexSNN(nn.Module):
         weights = self._prepare(x)
         with _checks.full_precision(x.device):
             net = network_of(Layer(weights, self._derivation(), self._dynamics(self.duration)))
-            demand = self._rows(x, weights) @ weights.forward_weight.T - weights.threshold
+            demand = self._rows(x, weights.threshold.dtype) @ weights.forward_weight.T - weights.threshold
             y = optimum.optimum(demand, net.encoder, net.decoder, net.bias, float(self.leak), float(self.spike_cost))
         return self._shaped(y, x)
 
@@ -267,18 +259,16 @@ class ConvexSNN(nn.Module):
         _checks.shape("x", x, "time", "batch", self.in_features)
         _weights.refresh(self)
         (length, batch, _), weights = x.shape, self._prepare(x, silenced)
-        names = (record,) if isinstance(record, str) else tuple(record)
-        for name in names:
-            _checks.choice("record", name, _RECORDS)
         layer = Layer(weights, self._derivation(), self._dynamics(length * self.dt))
-        first, wanted = self._start(state, batch, weights.bias), Record(True, *(name in names for name in _RECORDS))
+        wanted = self._record(record)
+        first = self._start(state, batch, weights.bias)
         clock = Clock(length, start=0, delay=self.delay_steps)
         problem = StepsProblem(_checks.cast(x, weights.threshold.dtype), layer, first, clock)
         with _checks.full_precision(x.device):
             out = steps.steps(problem, wanted, self.surrogate, self.backend)
         assert first.noise_key is not None
         last = State(out.last_readout, out.last_inhibition, out.last_pending, first.noise_key + length)
-        spikes, voltage, events = (getattr(out, name) if name in names else None for name in _RECORDS)
+        spikes, voltage, events = (getattr(out, name) if getattr(wanted, name) else None for name in RECORDS)
         return Run(self._as_result(out.readout, x), last, spikes, voltage, events)
 
     def extra_repr(self) -> str:
@@ -288,7 +278,7 @@ class ConvexSNN(nn.Module):
 
     def _run_trial(self, x: Tensor, silenced: Tensor | None) -> Averages:
         weights = self._prepare(x, silenced)
-        rows, window = self._rows(x, weights), Window(float(self.settle), float(self.duration))
+        rows, window = self._rows(x, weights.threshold.dtype), Window(float(self.settle), float(self.duration))
         batch = trial_op.Batch(rows, self._keys(rows.shape[0]) if self.noise else None)
         routing = trial_op.Routing(self.delay_steps, self.backend)
         args = trial_op.Arguments(batch, weights, self._derivation(), self._dynamics(self.duration), window, routing)
@@ -299,18 +289,9 @@ class ConvexSNN(nn.Module):
         return Averages(out.mean, out.rates)
 
     def _check_options(self) -> None:
-        for name in ("leak", "spike_cost", "noise", "delay", "settle"):
-            _checks.number(name, getattr(self, name))
-        for name in ("jump", "dt", "duration"):
-            _checks.number(name, getattr(self, name), positive=True)
-        if self.settle >= self.duration:
-            raise ValueError(f"settle ({self.settle}) must be less than duration ({self.duration})")
-        if self.leak * self.dt >= 1:
-            raise ValueError(f"leak · dt must be below 1, got {self.leak} · {self.dt}: lower dt")
-        _checks.count("max_spikes", self.max_spikes)
-        _checks.choice("gradient", self.gradient, ("implicit", "surrogate"))
-        _checks.choice("backend", self.backend, backends.NAMES)
-        backends.check_surrogate(self.backend, self.surrogate)
+        _checks.number("leak", self.leak)
+        _checks.number("spike_cost", self.spike_cost)
+        super()._check_options()
 
     def _prepare(self, x: Tensor, silenced: Tensor | None = None) -> Weights:
         """Check the call, and give the weights in the dtype that it runs in."""
@@ -319,25 +300,7 @@ class ConvexSNN(nn.Module):
         _checks.real_input("x", x, self.in_features, weights.threshold.device)
         dtype = _checks.working_dtype(x, weights.threshold)
         weights = Weights._make([_checks.cast(value, dtype) for value in weights])
-        if silenced is None:
-            return weights
-        silenced = torch.as_tensor(silenced, device=x.device)
-        _checks.shape("silenced", silenced, self.num_neurons)
-        if silenced.dtype != torch.bool:
-            raise ValueError(f"silenced must be a bool mask, got {silenced.dtype}")
-        return weights._replace(silenced=silenced)
-
-    def _rows(self, x: Tensor, weights: Weights) -> Tensor:
-        return _checks.cast(x if x.dim() == 2 else x.reshape(-1, self.in_features), weights.threshold.dtype)
-
-    def _shaped(self, value: Tensor, x: Tensor) -> Tensor:
-        if x.dim() != 2:
-            value = value.reshape(*x.shape[:-1], value.shape[-1])
-        # A copy, since the backward pass needs the original even if the caller changes this in place.
-        return self._as_result(value.clone() if torch.is_grad_enabled() else value, x)
-
-    def _as_result(self, value: Tensor, x: Tensor) -> Tensor:
-        return _checks.cast(value, _checks.promoted(x.dtype, self.threshold.dtype))
+        return weights if silenced is None else weights._replace(silenced=self._mask(silenced, x))
 
     def _stored(self) -> Weights:
         F, raw, floor = self.forward_weight, self.raw_encoder, self.encoder_floor
@@ -347,33 +310,7 @@ class ConvexSNN(nn.Module):
         return Derivation(self.inhibitory, float(self.jump), bool(self.centered))
 
     def _dynamics(self, time: float) -> Dynamics:
-        budget = min(self.max_spikes * max(1.0, time / self.duration), 2.0**62)
-        return Dynamics(float(self.leak), float(self.spike_cost), float(self.noise), float(self.dt), float(budget))
-
-    def _keys(self, batch: int) -> Tensor:
-        """Noise keys from torch's CPU generator, so that a seed gives the same noise on every device.
-
-        Inside ``deferred_checks`` nothing may be copied from the host, and they come from the device's own.
-        """
-        device = self.threshold.device
-        if self.noise == 0:
-            return torch.arange(0, batch * _KEY_GAP, _KEY_GAP, device=device)  # distinct, should noise come later
-        source = device if device.type != "cpu" and deferred.active() else "cpu"
-        return torch.randint(2**62, (batch,), device=source).to(device)
-
-    def _start(self, state: State | None, batch: int, like: Tensor) -> First:
-        if state is None:
-            return First(None, None, None, self._keys(batch))
-        if not isinstance(state, State):
-            raise ValueError(f"state must be the state of an earlier run, got {type(state).__name__}")
-        _checks.shape("state.readout", state.readout, batch, self.out_features)
-        _checks.shape("state.inhibition", state.inhibition, batch, self.num_neurons)
-        _checks.shape(
-            "state.pending (one row a step of delay)", state.pending, batch, self.delay_steps, self.num_neurons
-        )
-        _checks.shape("state.noise_key", state.noise_key, batch)
-        y, z, pending = (_checks.moved(value, like) for value in (state.readout, state.inhibition, state.pending))
-        return First(y, z, pending, _checks.moved(state.noise_key, like, torch.int64))
+        return Dynamics(float(self.leak), float(self.spike_cost), float(self.noise), float(self.dt), self._budget(time))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """Take over the saved layer's signs and decoder, without which its weights would mean something else."""

@@ -1,0 +1,108 @@
+"""What the layers on the convex network's kernels share: their options, and the checks and shapes of a call."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from convexsnn import _checks
+from convexsnn.kernels import backends
+from convexsnn.kernels.steps_types import First, Record
+from convexsnn.kernels.types import State
+from convexsnn.ops import deferred
+from convexsnn.surrogates import SpikeFunction
+
+RECORDS = ("spikes", "voltage", "events")
+_KEY_GAP = 2**40  # between the noise keys of items: more steps than any run has
+
+
+class SpikingLayer(nn.Module):
+    in_features: int
+    out_features: int
+    num_neurons: int
+    leak: float
+    jump: float
+    noise: float
+    delay: float
+    dt: float
+    duration: float
+    settle: float
+    max_spikes: int
+    gradient: str
+    surrogate: SpikeFunction
+    backend: str
+    forward_weight: Tensor
+    threshold: Tensor
+
+    @property
+    def delay_steps(self) -> int:
+        """``delay`` in whole steps of ``dt``."""
+        return max(1, round(self.delay / self.dt)) if self.delay else 0
+
+    def _check_options(self) -> None:
+        for name in ("noise", "delay", "settle"):
+            _checks.number(name, getattr(self, name))
+        for name in ("jump", "dt", "duration"):
+            _checks.number(name, getattr(self, name), positive=True)
+        if self.settle >= self.duration:
+            raise ValueError(f"settle ({self.settle}) must be less than duration ({self.duration})")
+        if self.leak * self.dt >= 1:
+            raise ValueError(f"leak · dt must be below 1, got {self.leak} · {self.dt}: lower dt")
+        _checks.count("max_spikes", self.max_spikes)
+        _checks.choice("gradient", self.gradient, ("implicit", "surrogate"))
+        _checks.choice("backend", self.backend, backends.NAMES)
+        backends.check_surrogate(self.backend, self.surrogate)
+
+    def _mask(self, silenced: Tensor, x: Tensor) -> Tensor:
+        silenced = torch.as_tensor(silenced, device=x.device)
+        _checks.shape("silenced", silenced, self.num_neurons)
+        if silenced.dtype != torch.bool:
+            raise ValueError(f"silenced must be a bool mask, got {silenced.dtype}")
+        return silenced
+
+    def _record(self, record: Iterable[str]) -> Record:
+        names = (record,) if isinstance(record, str) else tuple(record)
+        for name in names:
+            _checks.choice("record", name, RECORDS)
+        return Record(readout=True, **{name: name in names for name in RECORDS})
+
+    def _rows(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return _checks.cast(x if x.dim() == 2 else x.reshape(-1, self.in_features), dtype)
+
+    def _shaped(self, value: Tensor, x: Tensor) -> Tensor:
+        if x.dim() != 2:
+            value = value.reshape(*x.shape[:-1], value.shape[-1])
+        # A copy, since the backward pass needs the original even if the caller changes this in place.
+        return self._as_result(value.clone() if torch.is_grad_enabled() else value, x)
+
+    def _as_result(self, value: Tensor, x: Tensor) -> Tensor:
+        return _checks.cast(value, _checks.promoted(x.dtype, self.threshold.dtype))
+
+    def _budget(self, time: float) -> float:
+        return float(min(self.max_spikes * max(1.0, time / self.duration), 2.0**62))
+
+    def _keys(self, batch: int) -> Tensor:
+        """Noise keys from torch's CPU generator, so that a seed gives the same noise on every device.
+
+        Inside ``deferred_checks`` nothing may be copied from the host, and they come from the device's own.
+        """
+        device = self.threshold.device
+        if self.noise == 0:
+            return torch.arange(0, batch * _KEY_GAP, _KEY_GAP, device=device)  # distinct, should noise come later
+        source = device if device.type != "cpu" and deferred.active() else "cpu"
+        return torch.randint(2**62, (batch,), device=source).to(device)
+
+    def _start(self, state: State | None, batch: int, like: Tensor) -> First:
+        """``like`` is as long as the state's readout."""
+        if state is None:
+            return First(None, None, None, self._keys(batch))
+        if not isinstance(state, State):
+            raise ValueError(f"state must be the state of an earlier run, got {type(state).__name__}")
+        _checks.shape("state.readout", state.readout, batch, len(like))
+        _checks.shape("state.inhibition", state.inhibition, batch, self.num_neurons)
+        _checks.shape(
+            "state.pending (one row a step of delay)", state.pending, batch, self.delay_steps, self.num_neurons
+        )
+        _checks.shape("state.noise_key", state.noise_key, batch)
+        y, z, pending = (_checks.moved(value, like) for value in (state.readout, state.inhibition, state.pending))
+        return First(y, z, pending, _checks.moved(state.noise_key, like, torch.int64))
