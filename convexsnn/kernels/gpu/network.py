@@ -12,9 +12,11 @@ from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.status import DONE, GRADIENT_OVERFLOW
 from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, all_finite, is_finite, neurons_of, real_of, weights
 from convexsnn.kernels.reference import network as reference
+from convexsnn.kernels.reference.steps import SELF_EXCITED
 from convexsnn.kernels.types import Layer, WeightGradients
 
 _ASIDE = tl.constexpr(reference.ASIDE)
+_SELF_EXCITED = tl.constexpr(SELF_EXCITED)
 _VANISHED, _REVIVED = tl.constexpr(reference.VANISHED), tl.constexpr(reference.REVIVED)
 _WEIGHTS_A_THREAD = 4  # so that the several tiles that these kernels hold fit the registers, even in float64
 
@@ -136,7 +138,7 @@ def _derive(
         level = tl.load(threshold + at, live, 0) + real_of(centring, real) * reset
         unit = 1 / tl.where(reset != 0, tl.abs(reset), 1)
         tl.store(units + at, unit, live)
-        tl.store(gains + at, _root(unit / (1 + delay)), live)
+        tl.store(gains + at, _root(tl.where(reset < 0, _SELF_EXCITED * unit, unit) / (1 + delay)), live)
         if silenced is not None:
             level = tl.where(tl.load(silenced + at, live, 0) != 0, float("inf"), level)
         finite, feature = is_finite(own) & is_finite(pull) & (level > -float("inf")), tl.zeros((), tl.int64)

@@ -22,6 +22,9 @@ from convexsnn.kernels.types import Dynamics, Network, State
 from convexsnn.surrogates import SpikeFunction
 
 _FAR_BELOW = -1e12  # the margin that a surrogate sees for a silenced neuron, since -inf would give NaN
+# The share of the surrogate's slope that a neuron gets if its spike raises its own voltage. Inhibition then answers a
+# small change first, as it does a spike. At 1 the gradient can explode, and at a tenth it lags.
+SELF_EXCITED = 0.25
 
 
 class _Fired(NamedTuple):
@@ -122,7 +125,7 @@ def surrogate_scales(reset: Tensor, delay_steps: int) -> tuple[Tensor, Tensor]:
     """
     size = reset.detach().abs()
     unit = 1 / torch.where(size > 0, size, 1)
-    return unit, (unit / (1 + delay_steps)).sqrt()
+    return unit, (torch.where(reset < 0, SELF_EXCITED * unit, unit) / (1 + delay_steps)).sqrt()
 
 
 def run(
