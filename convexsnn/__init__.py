@@ -12,7 +12,7 @@ from convexsnn import _openmp  # noqa: F401 (it makes forks safe from here on)
 
 if TYPE_CHECKING:
     from convexsnn import analysis, errors, geometry, plot, solve, stimuli, surrogates
-    from convexsnn.layers import LIF, ConvexSNN, LIFNetwork, LIFState, Run, State, Trial
+    from convexsnn.layers import LIF, ConvexSNN, DaleSNN, LIFNetwork, LIFState, Run, State, Trial
     from convexsnn.layers import named as networks
     from convexsnn.ops.deferred import deferred_checks
     from convexsnn.plasticity import STDP, BoundaryRule
@@ -24,6 +24,7 @@ __all__ = [
     "STDP",
     "BoundaryRule",
     "ConvexSNN",
+    "DaleSNN",
     "LIFNetwork",
     "LIFState",
     "Run",
@@ -43,7 +44,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    **dict.fromkeys(("LIF", "ConvexSNN", "LIFNetwork", "LIFState", "Run", "State", "Trial"), "layers"),
+    **dict.fromkeys(("LIF", "ConvexSNN", "DaleSNN", "LIFNetwork", "LIFState", "Run", "State", "Trial"), "layers"),
     **dict.fromkeys(("STDP", "BoundaryRule"), "plasticity"),
     **dict.fromkeys(("load", "save"), "storage"),
     "deferred_checks": "ops.deferred",

@@ -8,7 +8,7 @@ from torch import nn
 
 from convexsnn import _files, _versioned, _weights
 from convexsnn.kernels import surrogate_codes
-from convexsnn.layers import LIF, ConvexSNN, LIFNetwork
+from convexsnn.layers import LIF, ConvexSNN, DaleSNN, LIFNetwork
 from convexsnn.layers.scaling import Affine, Shortcut
 
 FORMAT_VERSION = 1
@@ -37,6 +37,7 @@ def _lif(layer: LIF) -> dict[str, Any]:
 # The only classes that a file can name, each with the way to read its constructor's arguments.
 _MODULES: dict[type[nn.Module], Callable[[Any], dict[str, Any]]] = {
     ConvexSNN: _convex,
+    DaleSNN: _attributes("in_features", "out_features", "num_excitatory", "num_inhibitory", *DaleSNN.OPTIONS),
     LIF: _lif,
     Affine: _attributes("features"),
     nn.Linear: lambda m: {"in_features": m.in_features, "out_features": m.out_features, "bias": m.bias is not None},

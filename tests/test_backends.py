@@ -109,8 +109,8 @@ def test_every_backend_stops_at_max_spikes(backend, gradient):
 @pytest.mark.parametrize("backend", ["reference", *FAST])
 @pytest.mark.parametrize("gradient", ["implicit", "surrogate"])
 def test_every_backend_sees_infeasibility(backend, gradient, monkeypatch):
-    for module in ("trial", "steps") if backend == "triton" else ():
-        monkeypatch.setattr(f"convexsnn.kernels.gpu.{module}.burst_window", lambda neurons: 8)
+    if backend == "triton":
+        monkeypatch.setattr("convexsnn.kernels.types.burst_window", lambda neurons: 8)
     layer = cs.ConvexSNN.from_weights([[1.0], [1.0]], [[1.0], [-1.0]], [0.0, 0.0], gradient=gradient, max_spikes=10**12)
     with pytest.raises(errors.InfeasibleError, match="infeasible for item 0"):
         on(backend, layer)(torch.full((1, 1), 0.3, device=device_of(backend)))

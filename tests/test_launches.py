@@ -138,6 +138,16 @@ def test_otherwise_each_pass_waits_once(case):
     assert len(seen.waits) == 2
 
 
+@pytest.mark.parametrize("options", [{}, {"noise": 0.05, "delay": 0.02}, {"gradient": "surrogate"}], ids=str)
+def test_two_populations_never_wait_either(options):
+    layer = cs.DaleSNN(4, 2, 3, 3, **{**SHORT, "jump": 1.0}, **options).to(DEVICE)
+    x = torch.randn(1, 4, device=DEVICE)
+    seen = traffic(lambda: layer(x).sum().backward(), cs.deferred_checks)
+    assert "kernel" in seen.launches
+    assert not seen.waits
+    assert not seen.uploads
+
+
 def test_a_small_image_takes_few_launches():
     atoms, image = torch.randn(2, 2, 2, device=DEVICE), torch.randn(4, 4, device=DEVICE)
     seen = traffic(lambda: cs.solve.conv_lasso(atoms, image, 0.5, max_steps=20, polish=False, backend="triton"))

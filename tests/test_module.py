@@ -20,6 +20,8 @@ SHORT = {"duration": 0.4, "settle": 0.1, "dt": 0.01}
 KINDS = {
     "implicit": lambda **options: cs.ConvexSNN(3, 2, 12, **SHORT, **options),
     "surrogate": lambda **options: cs.ConvexSNN(3, 2, 12, gradient="surrogate", **SHORT, **options),
+    "dale": lambda **options: cs.DaleSNN(3, 2, 6, 5, jump=0.3, **SHORT, **options),
+    "dale, surrogate": lambda **options: cs.DaleSNN(3, 2, 6, 5, jump=0.3, gradient="surrogate", **SHORT, **options),
     "lif": lambda **options: cs.LIF(3, 12, recurrent=True, delays=1, learn_decay=True, **options),
     "network": lambda **options: cs.LIFNetwork([3, 12, 6], skip=True, decay=0.8 + 0.2j, **options),
 }
@@ -178,7 +180,7 @@ def bytes_in_use():
     return sizes[4] + sizes[7]  # mapped blocks, and blocks on the heap
 
 
-@pytest.mark.parametrize("kind", ["implicit", "surrogate", "lif"])
+@pytest.mark.parametrize("kind", ["implicit", "surrogate", "dale", "lif"])
 def test_memory_does_not_grow_over_1000_steps(kind):
     layer, x = KINDS[kind](), torch.randn(2, 32, 3)
 

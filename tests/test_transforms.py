@@ -14,6 +14,8 @@ KINDS = {
     "noisy": lambda **options: cs.ConvexSNN(3, 2, 8, delay=0.02, spike_cost=0.1, **SHORT, **options),
     "linear": lambda **options: random_layer(8, 2, 3, leak=0.0, bias=[5.0, 5.0], **SHORT, **options),
     "surrogate": lambda **options: cs.ConvexSNN(3, 2, 8, gradient="surrogate", **SHORT, **options),
+    "dale": lambda **options: cs.DaleSNN(3, 2, 4, 3, jump=0.5, **SHORT, **options),
+    "dale, surrogate": lambda **options: cs.DaleSNN(3, 2, 4, 3, jump=0.5, gradient="surrogate", **SHORT, **options),
     "lif": lambda **options: cs.LIF(3, 8, recurrent=True, delays=1, learn_decay=True, threshold=0.5, **options),
     "network": lambda **options: cs.LIFNetwork([3, 8, 4], decay=0.8 + 0.2j, threshold=0.3, **options),
 }

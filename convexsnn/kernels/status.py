@@ -20,6 +20,10 @@ MISALIGNED = 5  # the decoder allows no implicit gradient
 UNSOLVED = 6  # the implicit gradient's linear system
 OVER_BUDGET = 7
 STUCK = 8  # see types.burst_window
+# The rest are a DaleSNN's, from ops.crossing.
+OUTRUN = 9  # excitation ran away before delayed inhibition came
+BELOW_ZERO = 10  # its boundaries cross where a readout would be negative
+UNINHIBITED = 11  # no inhibitory neuron can fire
 
 
 def overflow_status(incoming: Iterable[Tensor | None], outgoing: Iterable[Tensor]) -> Tensor:

@@ -44,6 +44,11 @@ class Dynamics(NamedTuple):
     noise: float
     dt: float
     max_spikes: float
+    paired: bool = False  # whether it is one output of a DaleSNN, whose readout is (y_E, y_I)
+
+    def check_every(self, neurons: int) -> int:
+        """The ``burst_window``. A pair's margins rise until inhibition takes over, and its bursts always end."""
+        return int(self.max_spikes) + 1 if self.paired else burst_window(neurons)
 
     def span(self, time: float) -> float:
         """The integral of ``exp(-leak t)`` from 0 to ``time``."""

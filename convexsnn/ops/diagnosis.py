@@ -6,7 +6,7 @@ import numpy as np
 
 from convexsnn import _checks
 from convexsnn._arrays import on_host
-from convexsnn.errors import RunawayError, SaturationWarning, SimulationError, SpikeLimitError
+from convexsnn.errors import InfeasibleError, RunawayError, SaturationWarning, SimulationError, SpikeLimitError
 from convexsnn.kernels import status
 from convexsnn.kernels.lif_types import Neurons
 from convexsnn.kernels.reference.network import is_aligned, named_weights, network_of
@@ -46,6 +46,20 @@ _ERRORS: dict[int, tuple[type[Exception], str]] = {
         RunawayError,
         "An item's spikes did not end: the network is infeasible or self-exciting, or needs more than max_spikes.",
     ),
+    status.OUTRUN: (
+        RunawayError,
+        "Excitation ran away, since inhibition came too late or was too weak to stop it. "
+        "Shorten the delay, lower excitatory_slope, or use more inhibitory neurons.",
+    ),
+    status.BELOW_ZERO: (
+        InfeasibleError,
+        "An input would drive an excitatory readout below zero, or leave its neurons too little drive to hold it. "
+        "Raise the layer's offset.",
+    ),
+    status.UNINHIBITED: (
+        RunawayError,
+        "Excitation would run away, since every inhibitory neuron of an output is silenced. Leave at least one.",
+    ),
 }
 
 
@@ -56,7 +70,8 @@ def announce(code: int) -> None:
         raise kind(message)
     warnings.warn(
         "Neurons stayed above threshold for much of this run. With a delay each fires at most once a step, "
-        "so either the readout is saturated (lower dt or raise jump) or the network is self-exciting.",
+        "so either the readout is saturated (lower dt or raise jump) or the network is self-exciting. "
+        "A DaleSNN then oscillates, and needs a shorter delay.",
         SaturationWarning,
         stacklevel=2,
     )
@@ -99,6 +114,8 @@ def explain_convex(problem: StepsProblem, code: int, item: int) -> None:
         _checks.finite(**named_inputs(problem))
     elif code == status.OVERFLOW:
         raise RunawayError(f"The readout overflowed {problem.x.dtype}: rescale the input and the weights.")
+    elif dyn.paired:
+        return  # its code tells all
     elif all(map(_checks.all_finite, (*named_weights(net).values(), problem.layer.weights.forward_weight))):
         _check_feasible(item, problem, net)
         if code != status.SATURATED:

@@ -23,7 +23,7 @@ from convexsnn.kernels.steps_types import (
 )
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 from convexsnn.kernels.types import Derivation, Dynamics, Layer, Weights
-from convexsnn.ops import bounded, deferred, define, diagnosis, schemas, transforms
+from convexsnn.ops import bounded, crossing, deferred, define, diagnosis, schemas, transforms
 
 _ONLY_FIRST_GRADIENTS = (
     "The fused time steps give first derivatives in reverse mode, as backward, torch.func.grad and jacrev take them. "
@@ -76,7 +76,10 @@ def run_checked(problem: StepsProblem, record: Record, backend: str) -> StepsRes
     """The kernel with its checks, for use inside an op."""
     if problem.is_constant():  # a trial; a changing input may well follow a readout that drifts
         bounded.check_bounded(problem.layer)
+    reach = crossing.check_before(problem)
     result, status = backends.load(backend, problem.x.device).steps(problem, record)
+    if reach is not None:
+        status = crossing.status_after(problem, reach, result, status)
     deferred.report(status, partial(diagnosis.explain_convex, problem))
     return result
 
@@ -136,11 +139,15 @@ def _backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
 _forward = transforms.differentiable(_forward_op, _ONLY_FIRST_GRADIENTS, _save, _backward)
 
 
+def untracked_steps(problem: StepsProblem, record: Record, backend: str) -> StepsResult:
+    """Time stepping that carries no derivative."""
+    return StepsResult(*_forward_op(*transforms.detached(_flat(problem, record, _UNUSED, backend))))
+
+
 def _through_reference(problem: StepsProblem, record: Record, surrogate: surrogates.SpikeFunction) -> StepsResult:
     """The op finds the spikes, since that depends on the data. Then they are replayed, for autograd to follow."""
     replay = transforms.differentiating()
-    flat = _flat(problem, record._replace(spikes=True, margin=True) if replay else record, _UNUSED, "reference")
-    found = StepsResult(*_forward_op(*transforms.detached(flat)))
+    found = untracked_steps(problem, record._replace(spikes=True, margin=True) if replay else record, "reference")
     if not replay:
         return found
     replayed, _ = reference.run(problem, record._replace(events=False), surrogate, Tape(found.spikes, found.margin))

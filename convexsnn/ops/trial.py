@@ -22,7 +22,7 @@ from convexsnn.kernels.types import (
     Weights,
     Window,
 )
-from convexsnn.ops import bounded, deferred, define, diagnosis, implicit, schemas, steps, transforms
+from convexsnn.ops import bounded, crossing, deferred, define, diagnosis, implicit, schemas, steps, transforms
 
 
 class Batch(NamedTuple):
@@ -102,6 +102,8 @@ def _forward_op(*flat: Any) -> tuple[Tensor, ...]:
         return result.mean, result.rates
     layer, drive = args.layer(), torch.nn.functional.linear(args.batch.x, args.weights.forward_weight)
     bounded.check_bounded(layer)
+    if args.dyn.paired:
+        crossing.check_before(args.in_steps())
     averages, status = backends.load(args.routing.backend, drive.device).layer_trial(drive, layer, args.window)
     deferred.report(status, partial(_explain, args))
     return tuple(averages)
@@ -193,6 +195,11 @@ _forward = transforms.differentiable(
 )
 
 
+def untracked_trial(args: Arguments) -> Averages:
+    """A trial from rest that carries no derivative."""
+    return Averages(*_forward_op(*transforms.detached(args.flat())))
+
+
 def trial(args: Arguments) -> Averages:
     """A trial from rest, which can be differentiated to any order, in either mode."""
     if torch.is_grad_enabled():  # an optimizer or DDP may overwrite these before the backward pass reads them
@@ -201,5 +208,4 @@ def trial(args: Arguments) -> Averages:
     if torch.compiler.is_compiling() or not transforms.forward_mode():
         return Averages(*_forward(*args.flat()))
     # The jvp of an autograd.Function would not do: a second forward derivative takes its result for a constant.
-    result = Averages(*_forward_op(*transforms.detached(args.flat())))
-    return implicit.attach(result, args.batch.x, args.layer(), args.curvature())
+    return implicit.attach(untracked_trial(args), args.batch.x, args.layer(), args.curvature())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from convexsnn.kernels.cpu.simd import inline
-from convexsnn.kernels.types import Dynamics, burst_window
+from convexsnn.kernels.types import Dynamics
 
 
 class Limits(NamedTuple):
@@ -14,7 +14,7 @@ class Limits(NamedTuple):
 
     @staticmethod
     def of(dyn: Dynamics, neurons: int) -> "Limits":
-        return Limits(int(dyn.max_spikes), burst_window(neurons))
+        return Limits(int(dyn.max_spikes), dyn.check_every(neurons))
 
 
 class Burst(NamedTuple):

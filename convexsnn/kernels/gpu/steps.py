@@ -30,7 +30,6 @@ from convexsnn.kernels.gpu.tiles import (
 )
 from convexsnn.kernels.reference.noise import pool
 from convexsnn.kernels.steps_types import Record, StepsProblem, StepsResult, result_shapes
-from convexsnn.kernels.types import burst_window
 
 
 class _Rows(NamedTuple):
@@ -349,7 +348,7 @@ def run_steps(
         shift=shift,
         patience=clock.patience(),
         budget=int(dyn.max_spikes),
-        check_every=burst_window(N),
+        check_every=dyn.check_every(N),
         room=room,
         K=len(net.weight),
         DELAY=clock.delay,

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from convexsnn.kernels.types import Dynamics, burst_window
+from convexsnn.kernels.types import Dynamics
 
 
 class Burst:
     def __init__(self, margin: Tensor, dyn: Dynamics) -> None:
-        self.window, self.budget = burst_window(margin.shape[1]), dyn.max_spikes
+        self.window, self.budget = dyn.check_every(margin.shape[1]), dyn.max_spikes
         self.length = margin.new_zeros(len(margin), dtype=torch.int64)
         self.lowest = self.earlier = margin.new_full((len(margin),), math.inf)
 
