@@ -11,7 +11,8 @@ from convexsnn.kernels import backends
 from convexsnn.kernels.boundary_types import SAMPLES, Learner, Pace, Samples, sum_columns
 from convexsnn.kernels.status import NOT_FINITE
 from convexsnn.kernels.types import Derivation, Dynamics, Layer, Weights
-from convexsnn.layers import ConvexSNN
+from convexsnn.layers import ConvexSNN, DaleSNN
+from convexsnn.layers.pairs import Pair
 from convexsnn.ops import deferred
 from convexsnn.plasticity._rule import LocalRule, Schedule, value_at
 
@@ -27,6 +28,26 @@ def _rows(value: Tensor, like: Tensor, dtype: torch.dtype) -> Tensor:
     return _checks.moved(value if value.dim() == 2 else value.reshape(-1, value.shape[-1]), like, dtype)
 
 
+def _convex_errors(layer: ConvexSNN, samples: Samples) -> tuple[Samples, Layer]:
+    """What the kernel takes, to sum each neuron's ``F_i·x - T_i - G_i·target - μ r_i``."""
+    stored = (layer.forward_weight, layer.raw_encoder, layer.encoder_floor, layer.threshold, layer.bias)
+    weights = Weights._make([*(_checks.cast(value, samples.x.dtype) for value in stored), None, None])
+    dyn = Dynamics(float(layer.leak), float(layer.spike_cost), noise=0.0, dt=0.0, max_spikes=0.0)
+    return samples, Layer(weights, Derivation(layer.inhibitory, float(layer.jump), centered=False), dyn)
+
+
+def _dale_errors(layer: DaleSNN, samples: Samples) -> tuple[Samples, Layer]:
+    """The same sum is of ``gain_i (y - target)`` if F and T are 0, G holds the gains, and the target is less y."""
+    like, outputs = samples.x, layer.out_features
+    gains = torch.block_diag(*[Pair.of(layer).error_gains(like)[:, None]] * outputs)
+    nothing = like.new_zeros(layer.num_neurons)
+    no_weights = like.new_zeros(layer.num_neurons, layer.in_features)
+    weights = Weights(no_weights, gains, nothing, nothing, like.new_zeros(outputs), None, None)
+    dyn = Dynamics(float(layer.leak), spike_cost=0.0, noise=0.0, dt=0.0, max_spikes=0.0)
+    shortfall = samples.target - samples.readout.nan_to_num(0.0)  # a trial that failed is not the target's fault
+    return samples._replace(target=shortfall), Layer(weights, Derivation(False, 0.0, centered=False), dyn)
+
+
 class BoundaryRule(LocalRule):
     """Train F and T from the spikes, with each neuron's own error ``e_i = F_i·x - T_i - G_i·target``.
 
@@ -34,6 +55,9 @@ class BoundaryRule(LocalRule):
     while every threshold drifts down. The "balanced" variant averages ``e_i - μ r_i`` over the samples in
     which the neuron fired, turns the boundary about the neuron's running mean input, and drifts only the
     thresholds of idle neurons.
+
+    A ``DaleSNN`` takes the "balanced" variant. There a neuron's error is how far its voltage would fall if y_E were
+    at the target, times a constant gain, which is negative for an inhibitory neuron.
 
     Args:
         lr: for "balanced", the share of its mean error that a neuron removes in a step (default 0.3);
@@ -47,16 +71,18 @@ class BoundaryRule(LocalRule):
 
     def __init__(
         self,
-        layer: ConvexSNN,
+        layer: ConvexSNN | DaleSNN,
         lr: Schedule | None = None,
         drift: Schedule | None = None,
         variant: str = "balanced",
         *,
         patience: int = 3,
     ) -> None:
-        if not isinstance(layer, ConvexSNN):
-            raise ValueError(f"layer must be a ConvexSNN, got {type(layer).__name__}")
+        if not isinstance(layer, (ConvexSNN, DaleSNN)):
+            raise ValueError(f"layer must be a ConvexSNN or a DaleSNN, got {type(layer).__name__}")
         _checks.choice("variant", variant, _DEFAULTS)
+        if isinstance(layer, DaleSNN):
+            _checks.choice("variant, for a DaleSNN,", variant, ("balanced",))
         _checks.count("patience", patience)
         self.layer, self.variant, self.patience = layer, variant, patience
         self.lr = _DEFAULTS[variant][0] if lr is None else lr
@@ -89,13 +115,9 @@ class BoundaryRule(LocalRule):
         return y
 
     def _add_to_sums(self, memory: dict[str, Tensor], samples: Samples) -> None:
-        layer, dtype = self.layer, samples.x.dtype
-        stored = (layer.forward_weight, layer.raw_encoder, layer.encoder_floor, layer.threshold, layer.bias)
-        weights = Weights._make([*(_checks.cast(value, dtype) for value in stored), None, None])
-        dyn = Dynamics(float(layer.leak), float(layer.spike_cost), noise=0.0, dt=0.0, max_spikes=0.0)
-        how = Derivation(layer.inhibitory, float(layer.jump), centered=False)
-        kernels = backends.load(layer.backend, samples.x.device)
-        sums, status = kernels.boundary_sums(memory["sums"], samples, Layer(weights, how, dyn))
+        layer = self.layer
+        given = _convex_errors(layer, samples) if isinstance(layer, ConvexSNN) else _dale_errors(layer, samples)
+        sums, status = backends.load(layer.backend, samples.x.device).boundary_sums(memory["sums"], *given)
         deferred.report(status, partial(_explain_target, samples.target))
         memory["sums"] = sums
 
