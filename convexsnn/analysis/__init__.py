@@ -1,4 +1,4 @@
-"""Measurements on any ``ConvexSNN`` and its runs."""
+"""Measurements on any ``ConvexSNN`` or ``DaleSNN``, and its runs."""
 
 from convexsnn.analysis.currents import Currents, balance, currents
 from convexsnn.analysis.robustness import active_set, error_by_delay, error_by_silencing

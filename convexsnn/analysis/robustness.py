@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from convexsnn import _checks, _weights
-from convexsnn.layers import ConvexSNN
+from convexsnn.errors import RunawayError
+from convexsnn.layers import ConvexSNN, DaleSNN
 
 
 @torch.no_grad()
-def active_set(layer: ConvexSNN, x: Tensor) -> Tensor:
+def active_set(layer: ConvexSNN | DaleSNN, x: Tensor) -> Tensor:
     """``(*, N)`` bool: the neurons that still fire once the trial for ``x`` has settled."""
     return layer.rates(x) > 0
 
@@ -26,28 +27,44 @@ def _error(y: Tensor, target: Tensor) -> Tensor:
 
 @torch.no_grad()
 def error_by_silencing(
-    layer: ConvexSNN, x: Tensor, shares: Iterable[float], target: Tensor | None = None, *, repeats: int = 5
+    layer: ConvexSNN | DaleSNN,
+    x: Tensor,
+    shares: Iterable[float],
+    target: Tensor | None = None,
+    *,
+    repeats: int = 5,
+    among: Tensor | None = None,
 ) -> Tensor:
     """The readout's RMSE with each share of the neurons silenced, averaged over ``repeats`` random choices.
 
-    ``target`` is by default the intact layer's readout.
+    Args:
+        target: by default the intact layer's readout.
+        among: ``(N,)`` bool, the neurons that the shares are taken from, such as a ``DaleSNN``'s ``excitatory``.
     """
     _checks.count("repeats", repeats)
     shares = [float(share) for share in shares]
     if not shares or not all(0 <= share <= 1 for share in shares):
         raise ValueError(f"shares must be one or more numbers between 0 and 1, got {shares}")
     target = layer(x) if target is None else target
-    ranks = [torch.randperm(layer.num_neurons) for _ in range(repeats)]
-    masks = [rank < round(share * layer.num_neurons) for share in shares for rank in ranks]
+    among = torch.ones(layer.num_neurons, dtype=torch.bool) if among is None else torch.as_tensor(among).cpu()
+    _checks.shape("among", among, layer.num_neurons)
+    if among.dtype != torch.bool:
+        raise ValueError(f"among must be a bool mask, got {among.dtype}")
+    count = int(among.sum())
+    ranks = [torch.randperm(count) for _ in range(repeats)]
+    masks = [among.masked_scatter(among, rank < round(share * count)) for share in shares for rank in ranks]
     return torch.stack([_error(layer.trial(x, mask).readout, target) for mask in masks]).reshape(-1, repeats).mean(1)
 
 
 @torch.no_grad()
-def error_by_delay(layer: ConvexSNN, x: Tensor, delays: Iterable[float], target: Tensor | None = None) -> Tensor:
+def error_by_delay(
+    layer: ConvexSNN | DaleSNN, x: Tensor, delays: Iterable[float], target: Tensor | None = None
+) -> Tensor:
     """The readout's RMSE with each synaptic delay, in seconds. ``target`` is by default that without one.
 
     A step from rest would fire every neuron at once, and that volley would be all that one measures. So
-    the network first settles on ``x`` without a delay, and then runs a trial with it.
+    the network first settles on ``x`` without a delay, and then runs a trial with it. The error is infinite
+    where a ``DaleSNN``'s excitation runs away.
     """
     _checks.real_input("x", x, layer.in_features, layer.threshold.device)
     _weights.refresh(layer)
@@ -65,5 +82,14 @@ def error_by_delay(layer: ConvexSNN, x: Tensor, delays: Iterable[float], target:
         return y.reshape(*x.shape[:-1], layer.out_features)
 
     target = readout(0.0) if target is None else target
-    errors = [_error(readout(float(delay)), target) for delay in delays]
+
+    def error(delay: float) -> Tensor:
+        try:
+            return _error(readout(delay), target)
+        except RunawayError:
+            if isinstance(layer, ConvexSNN):
+                raise
+            return target.new_tensor(torch.inf)
+
+    errors = [error(float(delay)) for delay in delays]
     return torch.stack(errors) if errors else target.new_empty(0)

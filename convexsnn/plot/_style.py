@@ -8,6 +8,7 @@ from matplotlib.colors import hsv_to_rgb
 from numpy.typing import NDArray
 
 Bounds = tuple[tuple[float, float], tuple[float, float]]
+EXCITATORY, INHIBITORY = "tab:red", "tab:blue"
 
 
 def numpy(value: Any) -> NDArray[Any]:

@@ -9,14 +9,17 @@ from torch import Tensor
 
 from convexsnn.analysis.spikes import events_of
 from convexsnn.layers import Run
-from convexsnn.plot._style import numpy
+from convexsnn.plot._style import EXCITATORY, INHIBITORY, numpy
 
 
-def raster(ax: Axes, run: Run | Tensor, dt: float | None = None, *, item: int = 0, **style: Any) -> Axes:
+def raster(
+    ax: Axes, run: Run | Tensor, dt: float | None = None, *, item: int = 0, excitatory: Any = None, **style: Any
+) -> Axes:
     """A tick for each spike of one item, against seconds, or against steps without ``dt``.
 
     Args:
         run: a run that recorded events or spikes, or spike counts ``(time, batch, N)``.
+        excitatory: ``(N,)`` bool, as a ``DaleSNN`` has it. Those neurons are drawn in red, and the others in blue.
         style: passed to ``Axes.plot``.
     """
     events, (steps, batch, neurons) = events_of(run)
@@ -24,7 +27,14 @@ def raster(ax: Axes, run: Run | Tensor, dt: float | None = None, *, item: int = 
         raise ValueError(f"item must be below the batch size {batch}, got {item}")
     step, _, neuron = numpy(events[events[:, 1] == item]).T
     look = {"linestyle": "", "marker": "|", "color": "k", "markersize": min(max(150 / neurons, 2), 10), **style}
-    ax.plot(step * (dt or 1), neuron, **look)
+    if excitatory is None:
+        ax.plot(step * (dt or 1), neuron, **look)
+    else:
+        excitatory = numpy(excitatory)
+        if excitatory.shape != (neurons,) or excitatory.dtype != bool:
+            raise ValueError(f"excitatory must be {neurons} bools, got {excitatory.dtype} {excitatory.shape}")
+        for own, colour, label in ((excitatory, EXCITATORY, "excitatory"), (~excitatory, INHIBITORY, "inhibitory")):
+            ax.plot(step[own[neuron]] * (dt or 1), neuron[own[neuron]], **{**look, "color": colour, "label": label})
     ax.set(
         xlim=(0, max(steps, 1) * (dt or 1)), ylim=(-1, neurons), xlabel="time (s)" if dt else "step", ylabel="neuron"
     )

@@ -30,7 +30,7 @@ def partition(
         classes = color
     elif isinstance(part, Regions):
         _checks.choice("color, for a ConvexSNN's regions,", color, ("region",))
-        classes = part.neurons
+        classes = part.neurons if part.neurons.dim() == 1 else np.arange(len(part))
     else:
         _checks.choice("color", color, ("region", "spikes", "class"))
         counts = part.spikes[..., -part.sizes[-1] :].sum(1)

@@ -22,6 +22,8 @@ def feasible_set(
         run: its first item is drawn. By default a trial is simulated.
         bounds: ``((y1 low, y1 high), (y2 low, y2 high))``; by default, around the readout.
     """
+    if not isinstance(layer, ConvexSNN):
+        raise ValueError(f"layer must be a ConvexSNN, got {type(layer).__name__}; plot.crossing draws a DaleSNN")
     if layer.out_features != 2:
         raise ValueError(f"layer must have 2 outputs, got {layer.out_features}")
     _checks.shape("x", x, layer.in_features)
