@@ -6,7 +6,8 @@ import struct
 import numpy as np
 import pytest
 import torch
-from helpers import train
+import wandb
+from helpers import read_offline_run, train
 from PIL import Image
 
 import convexsnn as cs
@@ -34,6 +35,22 @@ def test_the_papers_rule_fits_the_paraboloid(tmp_path):
 def test_gradients_learn_the_paraboloid(rule, tmp_path):
     train(tmp_path, f"rule={rule}", "trainer.max_epochs=8")
     assert paraboloid_error(cs.load(tmp_path / "model.pt")) < 0.3  # it starts above 1; a full run takes minutes
+
+
+def test_the_waves_are_fitted_and_logged(tmp_path):
+    metrics = train(tmp_path, "experiment=waves", "trainer.max_epochs=8", "logger=wandb", "logger.mode=offline")
+    wandb.teardown()
+    x = torch.pi * (2 * torch.rand(2000, 2) - 1)
+    error = cs.load(tmp_path / "model.pt")(x)[:, 0] - x[:, 0].sin() * x[:, 1].cos()
+    assert error.square().mean().sqrt() < 0.012 and metrics["test/moving_rmse"] < 0.05
+    logged = {item.key or item.nested_key[0] for record in read_offline_run(tmp_path) for item in record.history.item}
+    assert {"geometry/fit", "activity/moving", "activity/silencing"} <= logged
+
+
+@pytest.mark.parametrize("rule", ["implicit", "surrogate"])
+def test_gradients_learn_the_waves(rule, tmp_path):
+    options = "trainer.max_epochs=3", "data.points=4000", "data.batch_size=50", "model.jump=0.05"
+    assert train(tmp_path, "experiment=waves", f"rule={rule}", *options)["test/rmse"] < 0.1  # of 0.5 at first
 
 
 def test_the_pixel_classifier(tmp_path):

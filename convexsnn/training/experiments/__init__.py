@@ -11,6 +11,7 @@ from convexsnn.training.experiment import Experiment
 
 _CLASSES = {
     "paraboloid": "paraboloid.Paraboloid",
+    "waves": "waves.Waves",
     "fashion_mnist": "images.Images",
     "mnist": "images.Images",
     "pixel_classifier": "pixel_classifier.PixelClassifier",

@@ -1,0 +1,14 @@
+num_excitatory: 50
+num_inhibitory: 50
+offset: 6.0 # the output may fall to minus this
+excitatory_slope: 0.25
+inhibitory_slope: 1.25 # it must be the larger
+leak: 2.0
+jump: 0.02
+noise: 0.0
+delay: 0.0
+dt: 0.001
+duration: 0.25
+settle: 0.05
+max_spikes: 1000000
+backend: auto

@@ -1,0 +1,5 @@
+# @package _global_
+rule:
+  lr: 0.01
+trainer:
+  max_epochs: 40
