@@ -8,5 +8,5 @@ rules: [balanced, implicit, surrogate]
 model:
   offset: 3.0 # the target stays above -1, and a lower offset takes fewer spikes
 trainer:
-  max_epochs: 20
+  max_epochs: 40
   evaluate_every: 2

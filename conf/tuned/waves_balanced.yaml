@@ -1,3 +1,3 @@
 # @package _global_
 rule:
-  drift: 0.01 # a neighbour's plane lies only about 0.1 below a neuron's own
+  drift: 0.003 # a faster one pushes planes through their neighbours', and at 0.05 the error is more than double

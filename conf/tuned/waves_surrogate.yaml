@@ -5,5 +5,3 @@ model:
   dt: 0.002
 rule:
   lr: 0.01
-trainer:
-  max_epochs: 40
