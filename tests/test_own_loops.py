@@ -17,12 +17,16 @@ def fit(rank, ranks):
         wrapped = torch.nn.parallel.DistributedDataParallel(model)
     optimizer = torch.optim.SGD(model.head.parameters(), lr=0.01)
     model.rule.attach(optimizer)
+    dale = cs.DaleSNN(2, 1, 5, 5, dtype=torch.float64)
+    dale_rule = cs.BoundaryRule(dale)
+    dale_rule.attach(optimizer)
     for whole in torch.randn(4, 40, 2):
         x = whole.chunk(ranks)[rank]
         optimizer.zero_grad()
         wrapped(x, x.square().sum(1, keepdim=True)).square().mean().backward()
+        dale_rule.observe(x, x[:, :1].sin())
         optimizer.step()
-    torch.save((model.rule.steps, model.state_dict()), f"{rank}-of-{ranks}.pt")
+    torch.save(((model.rule.steps, dale_rule.steps), model.state_dict(), dale.state_dict()), f"{rank}-of-{ranks}.pt")
 
 
 if __name__ == "__main__":
@@ -36,7 +40,7 @@ def test_plain_ddp_matches_one_process(tmp_path):
     done = python("fit.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     alone = torch.load(tmp_path / "0-of-1.pt")
-    assert alone[0] == 4
+    assert alone[0] == (4, 4)
     for rank in (0, 1):
         torch.testing.assert_close(torch.load(tmp_path / f"{rank}-of-2.pt"), alone)
 

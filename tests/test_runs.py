@@ -93,9 +93,8 @@ def test_a_diverging_run_says_so_and_keeps_its_checkpoint(rule, tmp_path):
     [
         (*SMALL, "data.grid=11", "model.noise=0.05"),
         ("experiment=geometry", "data.samples=301", "trainer.max_epochs=3", "rule.lr=0.003"),
-        ("experiment=waves", "data.points=301", "trainer.max_epochs=2", "model.jump=0.2", "trainer.precision=64"),
     ],
-    ids=["boundary rule", "STDP and gradients", "two populations"],
+    ids=["boundary rule", "STDP and gradients"],
 )
 def test_two_processes_match_one(options, tmp_path):
     train(tmp_path / "one", *options)
