@@ -14,6 +14,7 @@ nav:
       - model.md
       - layers.md
       - learning.md
+      - dale.md
       - solvers.md
       - geometry.md
       - experiments.md
