@@ -55,6 +55,13 @@ def test_a_fresh_layer_is_of_unit_scale_with_every_neuron_in_use(inputs):
     assert relative(y, layer.optimum(x)) < 0.01
 
 
+@pytest.mark.parametrize("counts", [(1, 1), (1, 20), (20, 1), (5, 50), (10, 100)], ids=str)
+@pytest.mark.parametrize("inputs", [1, 2, 30])
+def test_few_neurons_or_uneven_populations_take_inputs_of_unit_scale(counts, inputs):
+    layer, x = cs.DaleSNN(inputs, 5, *counts), torch.randn(300, inputs)
+    assert (layer(x) - layer.optimum(x)).abs().max() < layer.jump
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_spikes_find_the_crossing_at_any_scale_and_slopes(seed):
     rng = np.random.default_rng(seed)

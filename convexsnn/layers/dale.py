@@ -16,6 +16,7 @@ from convexsnn.ops import transforms
 from convexsnn.surrogates import Competitive, SpikeFunction
 
 _SLOPE = 0.7  # of a fresh layer, which is linear: its outputs are of unit scale, and far above minus the offset
+_ENOUGH_PLANES = 10  # with fewer, a population falls so far below a full bowl that the offset would not cover it
 _SHARPNESS = 2.0  # softer than a ConvexSNN's, so that a step's last spike, which inhibits, does not hide the others
 
 
@@ -125,10 +126,11 @@ class DaleSNN(SpikingLayer):
         """Make both populations tangent to the bowl ``curvature · ‖x‖² / 2``, and tilt them apart at random.
 
         The points of contact are spread over inputs of unit scale, so that each neuron has a region of its own. By
-        default the bowl is flatter for more inputs, which keeps the drives of unit scale.
+        default the bowl is flatter for more inputs and for very few neurons, which keeps the drives of unit scale.
         """
         features, pair = self.in_features, Pair.of(self)
-        curvature = max(features - 1, 1) ** -0.5 if curvature is None else curvature
+        if curvature is None:
+            curvature = min(min(pair.counts) / _ENOUGH_PLANES, 1) / max(features - 1, 1) ** 0.5
         _checks.number("curvature", curvature, positive=True)
         shared = _spread_out(self.out_features, max(pair.counts), features, self.threshold)
         points = torch.cat([shared[:, :count] for count in pair.counts], dim=1)
