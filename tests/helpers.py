@@ -80,8 +80,10 @@ def train(folder, *arguments):
 
 def read_offline_run(folder):
     """The records of wandb's log, which has LevelDB's framing."""
+    import wandb
     from wandb.proto.wandb_internal_pb2 import Record
 
+    wandb.teardown()  # its service may still be writing
     (path,) = folder.glob("wandb/offline-run-*/run-*.wandb")
     data, at, parts, records = path.read_bytes(), 7, b"", []
     while at + 7 <= len(data):

@@ -6,7 +6,6 @@ import struct
 import numpy as np
 import pytest
 import torch
-import wandb
 from helpers import read_offline_run, train
 from PIL import Image
 
@@ -37,9 +36,9 @@ def test_gradients_learn_the_paraboloid(rule, tmp_path):
     assert paraboloid_error(cs.load(tmp_path / "model.pt")) < 0.3  # it starts above 1; a full run takes minutes
 
 
-def test_the_waves_are_fitted_and_logged(tmp_path):
+def test_the_waves_are_fitted_and_logged(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))  # for wandb's own files
     metrics = train(tmp_path, "experiment=waves", "trainer.max_epochs=8", "logger=wandb", "logger.mode=offline")
-    wandb.teardown()
     x = torch.pi * (2 * torch.rand(2000, 2) - 1)
     error = cs.load(tmp_path / "model.pt")(x)[:, 0] - x[:, 0].sin() * x[:, 1].cos()
     assert error.square().mean().sqrt() < 0.012 and metrics["test/moving_rmse"] < 0.05
