@@ -93,7 +93,8 @@ def functions() -> None:
     """The defaults of the layer and of the rule, on [-2, 2]²."""
 
     def fit(name: str) -> tuple[object, ...]:
-        layer, draw = cs.DaleSNN(2, 1, 50, 50), partial(_sample, FUNCTIONS[name], 2.0)
+        layer = cs.DaleSNN(2, 1, 50, 50)
+        draw = partial(_sample, FUNCTIONS[name], 2.0)
         error = _by_rule(layer, cs.BoundaryRule(layer), draw, 2000)
         x, target = draw(10_000)
         return name, f"{error / target.std():.1%}", f"{relative(layer(x), layer.optimum(x)):.2%}"
@@ -128,7 +129,8 @@ def cost() -> None:
 @torch.no_grad()
 def delays() -> None:
     """The RMSE that a delay adds to a fresh layer's output, whose standard deviation is 0.7."""
-    x, milliseconds = torch.randn(200, 2), (1, 2, 3, 5, 10, 20)
+    x = torch.randn(200, 2)
+    milliseconds = (1, 2, 3, 5, 10, 20)
 
     def errors(options: dict[str, Any]) -> tuple[object, ...]:
         with warnings.catch_warnings(action="ignore", category=cs.errors.SaturationWarning):

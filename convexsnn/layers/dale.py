@@ -128,7 +128,8 @@ class DaleSNN(SpikingLayer):
         The points of contact are spread over inputs of unit scale, so that each neuron has a region of its own. By
         default the bowl is flatter for more inputs and for very few neurons, which keeps the drives of unit scale.
         """
-        features, pair = self.in_features, Pair.of(self)
+        features = self.in_features
+        pair = Pair.of(self)
         if curvature is None:
             curvature = min(min(pair.counts) / _ENOUGH_PLANES, 1) / max(features - 1, 1) ** 0.5
         _checks.number("curvature", curvature, positive=True)
@@ -272,7 +273,9 @@ class DaleSNN(SpikingLayer):
         """Check a call that simulates so much ``time``, and give the networks in the dtype that it runs in."""
         self._check_options()
         _weights.refresh(self)
-        F, T, outputs = self.forward_weight, self.threshold, (self.out_features, -1)
+        F = self.forward_weight
+        T = self.threshold
+        outputs = (self.out_features, -1)
         _checks.real_input("x", x, self.in_features, T.device)
         dtype = _checks.working_dtype(x, T)
         return Pairs(

@@ -130,7 +130,8 @@ class Pairs(NamedTuple):
 
     def trial(self, x: Tensor, window: Window) -> Averages:
         """From spike to spike, with no derivative."""
-        batch, routing = trial_op.Batch(x, None), trial_op.Routing(0, self.routing.backend)
+        batch = trial_op.Batch(x, None)
+        routing = trial_op.Routing(0, self.routing.backend)
         results = [
             trial_op.untracked_trial(trial_op.Arguments(batch, weights, _AS_GIVEN, self.dyn, window, routing))
             for weights in self._networks()

@@ -82,7 +82,8 @@ def status_after(problem: StepsProblem, reach: Reach, result: StepsResult, statu
     if not problem.clock.delay:
         return status
     assert problem.first.readout is not None and problem.layer.weights.fixed_decoder is not None
-    first, mean = problem.first.readout[:, 0], result.mean[:, 0]
+    first = problem.first.readout[:, 0]
+    mean = result.mean[:, 0]
     ripple = _RIPPLE * problem.layer.weights.fixed_decoder[0, 0]
     low = torch.minimum(reach.lowest, first) - ripple
     high = torch.maximum(reach.highest, first) + ripple

@@ -40,9 +40,11 @@ def crossing(ax: Axes, layer: DaleSNN, x: Tensor, *, output: int = 0, bounds: Bo
         raise ValueError(f"output must be below {layer.out_features}, got {output}")
     path = _path(layer, x, slice(2 * output, 2 * output + 2))
     if bounds is None:
-        (left, bottom), (right, top) = path.min(0) - _AROUND * layer.jump, path.max(0) + _AROUND * layer.jump
+        left, bottom = path.min(0) - _AROUND * layer.jump
+        right, top = path.max(0) + _AROUND * layer.jump
         bounds = ((left, right), (bottom, top))
-    across, (bottom, _) = np.array(bounds[0]), bounds[1]
+    across = np.array(bounds[0])
+    bottom, _ = bounds[1]
 
     demands = (layer.forward_weight @ x.to(layer.threshold) - layer.firing_threshold).reshape(layer.out_features, -1)
     p, q = (float(part.max()) for part in demands[output].split([layer.num_excitatory, layer.num_inhibitory]))

@@ -14,9 +14,11 @@ def simulate(
     rows: Tensor, charge: Tensor, threshold: float, rule: str, steps: int, recorded: int, backend: str
 ) -> ChouState:
     """Run from u = 0. The raster has the first ``recorded`` steps."""
-    (items, n), kernels = charge.shape, backends.load(backend, charge.device)
+    items, n = charge.shape
+    kernels = backends.load(backend, charge.device)
     potential, counts = charge.new_zeros(2, items, n)
-    fired, raster = charge.new_zeros(items, dtype=torch.int64), charge.new_zeros(recorded, items, n, dtype=torch.int8)
+    fired = charge.new_zeros(items, dtype=torch.int64)
+    raster = charge.new_zeros(recorded, items, n, dtype=torch.int8)
     key = torch.randint(2**62, (items,)).to(charge.device) if rule == "stochastic" else fired.clone()
     state = ChouState(potential, counts, fired, raster)
     net = ChouNetwork(charge.contiguous(), rows.contiguous(), key, float(threshold), RULES[rule])

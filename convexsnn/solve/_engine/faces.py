@@ -58,7 +58,8 @@ class _Face:
         self.columns = landscape.atoms.columns(self.index)
         self.target = np.pad(landscape.target, (0, len(self.columns) - len(landscape.target)))
         self.span = Span(self.columns, landscape.dtype)
-        sign, cost = sign[self.index], landscape.cost[:, self.index]
+        sign = sign[self.index]
+        cost = landscape.cost[:, self.index]
         self.price = np.where(sign > 0, cost[0], -cost[-1])
         # An equality costs the same on both sides of zero, so its entry may cross. That is a sign of 0.
         crosses = (len(cost) == 2) & (cost[0] == -cost[-1])
@@ -71,7 +72,8 @@ def _removable(basis: Array, triangle: Array, price: Array, error: Array) -> tup
     removed = np.zeros(len(held))
     for _ in range(2):  # the second pass removes the rounding of the first, which may be far larger than the rest
         part = basis.T @ error - held
-        removed, error = removed + part, error - basis @ part
+        removed = removed + part
+        error = error - basis @ part
     return removed, error
 
 
@@ -86,12 +88,14 @@ def _drop_dependent(face: _Face, rates: Array) -> tuple[Array, Array | None]:
 
     Returns those columns, and a trade that lowers the cost without end if there is one.
     """
-    kept, spare = face.span.kept.copy(), face.span.spare
+    kept = face.span.kept.copy()
+    spare = face.span.spare
     mixes = face.span.coefficients(face.columns[:, spare])
     for place, extra in enumerate(spare):
         mix = mixes[:, place]
         mix = mix * (np.abs(mix) > _NOISE * np.abs(mix).max(initial=0))
-        members, trade = np.r_[extra, kept], np.r_[1, -mix]
+        members = np.r_[extra, kept]
+        trade = np.r_[1, -mix]
         terms = face.price[members] * trade
         level = abs(terms.sum()) <= _NOISE * np.abs(terms).sum()
         trade *= -np.sign(rates[extra] if level else terms.sum())
@@ -158,7 +162,8 @@ def _descend(landscape: Landscape, start: Array, sign: Array) -> Slide:
         rates[kept[first]] = 0
         kept = np.delete(kept, first)
         basis, triangle = scipy.linalg.qr_delete(basis, triangle, first, which="col", check_finite=False)
-        basis, triangle = basis[:, : len(kept)], triangle[: len(kept)]
+        basis = basis[:, : len(kept)]
+        triangle = triangle[: len(kept)]
     rates = spread(rates * (rates * face.sign >= 0))
     margins = landscape.margins(error)
     firing = np.stack([rates > 0, rates < 0][: len(margins)])
@@ -180,7 +185,8 @@ def certify(landscape: Landscape, rates: Array) -> Certificate | None:
     sign = np.sign(rates)
     while landscape.fits(sign):
         face = _Face(landscape, sign)
-        span, here = face.span, face.target - face.columns @ rates[face.index]
+        span = face.span
+        here = face.target - face.columns @ rates[face.index]
         removed, error = _removable(span.basis, span.triangle, face.price[span.kept], here)
         margins = landscape.margins(error)
         outside = (sign == 0) & (margins.max(0) > 0)
@@ -194,7 +200,8 @@ def certify(landscape: Landscape, rates: Array) -> Certificate | None:
 def _gap_of_spare(face: _Face, rates: Array, error: Array) -> float:
     """What dependent columns add to the gap. With a cost, their prices may contradict those of the others."""
     spare = face.span.spare
-    price, overlaps = face.price[spare], error @ face.columns[:, spare]
+    price = face.price[spare]
+    overlaps = error @ face.columns[:, spare]
     if not price.any():
         return 0.0
     if (np.abs(overlaps) > np.abs(price) + _NOISE * np.linalg.norm(error)).any():

@@ -55,7 +55,8 @@ class Waves(LayerExperiment):
     def progress_figures(self) -> Figures:
         axis = torch.linspace(-math.pi, math.pi, _PIXELS)
         grid = torch.stack(torch.meshgrid(axis, axis, indexing="xy"), dim=-1)
-        wanted, found = _target(grid), self.layer(grid.to(self.layer.threshold)).cpu()
+        wanted = _target(grid)
+        found = self.layer(grid.to(self.layer.threshold)).cpu()
         figure, axes = new_figure(15, 3.9, 1, 4, sharey=True)
         panels = {"Target": wanted, f"From spikes: RMSE {rmse(found, wanted):.4f}": found}
         for ax, (title, values) in zip(axes, panels.items(), strict=False):
@@ -113,7 +114,8 @@ class Waves(LayerExperiment):
         return error, figure
 
     def _silencing(self) -> Figure:
-        layer, x = copy.deepcopy(self.layer), self.x_test[:_LESION_POINTS]
+        layer = copy.deepcopy(self.layer)
+        x = self.x_test[:_LESION_POINTS]
         planes = (x @ layer.forward_weight.T - layer.threshold).split([layer.num_excitatory, layer.num_inhibitory], 1)
         deepest_fall = max(float((own.amax(1) - own.amin(1)).max()) for own in planes)  # that any lesion can cause
         layer.offset += deepest_fall / (layer.inhibitory_slope - layer.excitatory_slope)
