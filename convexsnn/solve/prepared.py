@@ -16,7 +16,7 @@ from convexsnn.solve._engine.compiled import Workspaces, settings_of
 from convexsnn.solve._engine.compiled_programs import PRECISION, ProgramBatch
 from convexsnn.solve._engine.frames import Scaled
 from convexsnn.solve._engine.inputs import Options
-from convexsnn.solve._engine.program_inputs import Intake, by_item, check_length, checked_curvature
+from convexsnn.solve._engine.program_inputs import Intake, by_item, checked_curvature
 from convexsnn.solve._gradients import attach, programs
 from convexsnn.solve.solution import Solution
 
@@ -77,7 +77,7 @@ class PreparedQP:
         n = scaled.units.shape[1]
         shapes = dict(self._leading)
         for key, value in vectors.items():
-            check_length(key, value, n if key in (name, "warm_start") else m)
+            inputs.check_length(key, value, n if key in (name, "warm_start") else m)
             shapes[key] = value.shape[:-1]
         batch = inputs.batch_shape(**shapes)
         rows = {key: by_item(value, batch) for key, value in vectors.items()}

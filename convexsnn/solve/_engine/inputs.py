@@ -36,8 +36,8 @@ class Options(NamedTuple):
         return self._replace(tol=tol)
 
 
-def convert(*, unbounded: tuple[str, ...] = (), **given: Any) -> tuple[list[Tensor], torch.dtype]:
-    """The arguments in float64, and the dtype of the results. Those named in ``unbounded`` may be infinite."""
+def convert(**given: Any) -> tuple[list[Tensor], torch.dtype]:
+    """The arguments in float64, and the dtype of the results."""
     devices = {value.device for value in given.values() if isinstance(value, Tensor)}
     if len(devices) > 1:
         raise ValueError(f"{', '.join(given)} must be on one device, got {sorted(map(str, devices))}")
@@ -45,22 +45,21 @@ def convert(*, unbounded: tuple[str, ...] = (), **given: Any) -> tuple[list[Tens
     dtype = _checks.working_dtype(
         *(value for name, value in tensors.items() if not isinstance(given[name], (int, float)))
     )
-    for name, value in tensors.items():
-        if name not in unbounded:
-            _checks.finite(**{name: value})
-        elif value.isnan().any():
-            raise ValueError(f"{name} holds NaN; use ±inf for a missing bound")
+    _checks.finite(**tensors)
     device = devices.pop() if devices else None
     return [value.to(device, torch.float64) for value in tensors.values()], dtype
 
 
-def batched(**vectors: tuple[Tensor, int]) -> tuple[list[Tensor], tuple[int, ...]]:
-    """Each ``(*, length)`` broadcast and flattened to ``(items, length)``, and the batch's shape."""
-    for name, (value, length) in vectors.items():
-        if value.dim() == 0 or value.shape[-1] != length:
-            raise ValueError(f"{name} must have shape (*, {length}) to match the matrix, got {tuple(value.shape)}")
-    batch = batch_shape(**{name: value.shape[:-1] for name, (value, _) in vectors.items()})
-    return [value.expand(*batch, n).reshape(math.prod(batch), n) for value, n in vectors.values()], batch
+def check_length(name: str, value: Tensor | Array, length: int) -> None:
+    if value.shape[-1:] != (length,):
+        raise ValueError(f"{name} must have shape (*, {length}) to match the matrix, got {tuple(value.shape)}")
+
+
+def batched(name: str, value: Tensor, length: int) -> tuple[Tensor, tuple[int, ...]]:
+    """``(*, length)`` flattened to ``(items, length)``, and the batch's shape."""
+    check_length(name, value, length)
+    batch = tuple(value.shape[:-1])
+    return value.reshape(math.prod(batch), length), batch
 
 
 def linear_system(A: Any, b: Any) -> tuple[Tensor, Tensor, tuple[int, ...], torch.dtype]:
@@ -68,7 +67,7 @@ def linear_system(A: Any, b: Any) -> tuple[Tensor, Tensor, tuple[int, ...], torc
     (A, b), dtype = convert(A=A, b=b)
     _checks.shape("A", A, "m", "n")
     _check_not_empty(A)
-    (b,), batch = batched(b=(b, len(A)))
+    b, batch = batched("b", b, len(A))
     return A, b, batch, dtype
 
 
@@ -111,7 +110,7 @@ def linear_systems(A: Any, b: Any) -> Systems:
         raise ValueError(f"A must have shape (*, m, n), got {tuple(A.shape)}")
     _check_not_empty(A)
     m, n = A.shape[-2:]
-    batched(b=(b, m))
+    check_length("b", b, m)
     batch = batch_shape(A=A.shape[:-2], b=b.shape[:-1])
     return Systems(
         A.reshape(-1, m, n), b.expand(*batch, m).reshape(-1, m), matrix_of_each(A.shape[:-2], batch), batch, dtype

@@ -58,7 +58,7 @@ def _verdicts(outcome: Outcome, tol: float) -> str:
     if len(status) == 1 and not status.item():  # as in a control loop, where each microsecond counts
         return f"optimal (residual {outcome.items.residual.item():.1e})"
     parts = []
-    for kind in Status if np.count_nonzero(status) else [Status.OPTIMAL]:
+    for kind in Status:
         (which,) = (status == int(kind)).nonzero()
         if not len(which):
             continue

@@ -1,6 +1,6 @@
 """What users give ``qp``, as checked arrays on the host.
 
-A control loop pays for this at each call. On short arrays ``count_nonzero`` takes a fifth of the time of ``any``.
+A control loop pays for this at each call. On short arrays ``count_nonzero`` is faster than ``any``.
 """
 
 import math
@@ -65,11 +65,6 @@ class Intake:
                 raise ValueError(f"{name} holds NaN; use ±inf for a missing bound")
             array = np.where(array >= _NO_BOUND if missing > 0 else array <= -_NO_BOUND, missing, array)
         return array if array.ndim else np.full(rows, array)
-
-
-def check_length(name: str, value: Array, length: int) -> None:
-    if value.shape[-1:] != (length,):
-        raise ValueError(f"{name} must have shape (*, {length}) to match the matrix, got {value.shape}")
 
 
 def by_item(value: Array, batch: tuple[int, ...]) -> Array:

@@ -2,7 +2,7 @@
 
 Each entry of a has one neuron for each sign that it may take, with its own drive. The voltages are
 ``drive ∓ Qa``, and a is ``jump × rate``. The stages and slides are those
-of ``_compiled.stage`` and ``_compiled.sliding``, for wiring that is not held as a dense matrix of atoms.
+of ``_compiled.stage`` and ``_compiled.sliding``, here for the loop in torch.
 """
 
 from typing import NamedTuple, Protocol

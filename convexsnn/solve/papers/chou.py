@@ -64,7 +64,7 @@ def chou_network(
     """
     (C, current), dtype = inputs.convert(C=C, current=current)
     _checks.shape("C", C, *[max(len(C), 1) if C.dim() else 1] * 2)
-    (flat,), batch = inputs.batched(current=(current, len(C)))
+    flat, batch = inputs.batched("current", current, len(C))
     _checks.count("steps", steps)
     _checks.choice("rule", rule, chou_steps.RULES)
     _checks.choice("backend", backend, backends.NAMES)
