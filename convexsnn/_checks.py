@@ -42,6 +42,21 @@ def shape(name: str, value: Tensor, *axes: int | str) -> None:
         raise ValueError(f"{name} must have shape ({', '.join(map(str, axes))}), got {tuple(sizes)}")
 
 
+def mask(name: str, value: Any, length: int, device: torch.device) -> Tensor:
+    """``value`` as a bool tensor of that length on ``device``."""
+    tensor = torch.as_tensor(value, device=device)
+    shape(name, tensor, length)
+    if tensor.dtype != torch.bool:
+        raise ValueError(f"{name} must be a bool mask, got {tensor.dtype}")
+    return tensor
+
+
+def floating(dtype: torch.dtype | None) -> None:
+    """For a constructor's ``dtype``."""
+    if dtype is not None and not dtype.is_floating_point:
+        raise ValueError(f"dtype must be a floating-point type, got {dtype}")
+
+
 def real_input(name: str, value: Tensor, features: int, device: torch.device) -> None:
     """Require a real tensor of shape ``(*, features)`` on ``device``."""
     if not isinstance(value, Tensor):

@@ -46,10 +46,8 @@ def error_by_silencing(
     if not shares or not all(0 <= share <= 1 for share in shares):
         raise ValueError(f"shares must be one or more numbers between 0 and 1, got {shares}")
     target = layer(x) if target is None else target
-    among = torch.ones(layer.num_neurons, dtype=torch.bool) if among is None else torch.as_tensor(among).cpu()
-    _checks.shape("among", among, layer.num_neurons)
-    if among.dtype != torch.bool:
-        raise ValueError(f"among must be a bool mask, got {among.dtype}")
+    everyone = torch.ones(layer.num_neurons, dtype=torch.bool)
+    among = everyone if among is None else _checks.mask("among", among, layer.num_neurons, _checks.CPU)
     count = int(among.sum())
     ranks = [torch.randperm(count) for _ in range(repeats)]
     masks = [among.masked_scatter(among, rank < round(share * count)) for share in shares for rank in ranks]

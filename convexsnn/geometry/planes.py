@@ -10,6 +10,7 @@ from convexsnn._arrays import Array
 from convexsnn.geometry._cutting import envelope
 from convexsnn.geometry._polygons import Tiling, float64, unit_slice
 from convexsnn.layers import ConvexSNN, DaleSNN
+from convexsnn.layers.dale import check_population
 
 
 class Regions(Tiling):
@@ -49,7 +50,6 @@ def _of_dale(layer: DaleSNN, x: Tensor, population: str | None) -> tuple[Tensor,
     planes = _planes(layer, x)
     excitatory, inhibitory = torch.arange(layer.num_neurons).split([layer.num_excitatory, layer.num_inhibitory])
     if population is not None:
-        _checks.choice("population", population, ("excitatory", "inhibitory"))
         names = excitatory if population == "excitatory" else inhibitory
         return planes[names], names
     names = torch.cartesian_prod(excitatory, inhibitory)  # two planes lead their populations where their sum leads
@@ -76,8 +76,7 @@ def convex_regions(
         raise ValueError("layer must be a DaleSNN or a ConvexSNN with one output")
     if isinstance(layer, ConvexSNN) and (layer.spike_cost or (layer.encoder <= 0).any()):
         raise ValueError("layer must be a ConvexSNN with one output, G > 0 and no spike_cost")
-    if isinstance(layer, ConvexSNN) and population is not None:
-        raise ValueError("population is for a DaleSNN; a ConvexSNN has only one")
+    check_population(layer, population)
     if projection is None and layer.in_features != 2:
         raise ValueError(f"projection is needed, with shape ({layer.in_features}, 2), unless the layer has two inputs")
     projection = float64("projection", torch.eye(2) if projection is None else projection, layer.in_features, 2)

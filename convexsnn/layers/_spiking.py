@@ -7,12 +7,12 @@ from torch import Tensor, nn
 
 from convexsnn import _checks
 from convexsnn.kernels import backends
-from convexsnn.kernels.steps_types import First, Record
+from convexsnn.kernels.steps_types import First, Record, StepsResult
 from convexsnn.kernels.types import State
 from convexsnn.ops import deferred
 from convexsnn.surrogates import SpikeFunction
 
-RECORDS = ("spikes", "voltage", "events")
+_RECORDS = ("spikes", "voltage", "events")
 _KEY_GAP = 2**40  # between the noise keys of items: more steps than any run has
 
 
@@ -54,17 +54,23 @@ class SpikingLayer(nn.Module):
         backends.check_surrogate(self.backend, self.surrogate)
 
     def _mask(self, silenced: Tensor, x: Tensor) -> Tensor:
-        silenced = torch.as_tensor(silenced, device=x.device)
-        _checks.shape("silenced", silenced, self.num_neurons)
-        if silenced.dtype != torch.bool:
-            raise ValueError(f"silenced must be a bool mask, got {silenced.dtype}")
-        return silenced
+        return _checks.mask("silenced", silenced, self.num_neurons, x.device)
 
     def _record(self, record: Iterable[str]) -> Record:
         names = (record,) if isinstance(record, str) else tuple(record)
         for name in names:
-            _checks.choice("record", name, RECORDS)
-        return Record(readout=True, **{name: name in names for name in RECORDS})
+            _checks.choice("record", name, _RECORDS)
+        return Record(readout=True, **{name: name in names for name in _RECORDS})
+
+    @staticmethod
+    def _after_run(
+        out: StepsResult, first: First, length: int, wanted: Record
+    ) -> tuple[State, Tensor | None, Tensor | None, Tensor | None]:
+        """The fields of a ``Run`` that follow its readout."""
+        assert first.noise_key is not None
+        last = State(out.last_readout, out.last_inhibition, out.last_pending, first.noise_key + length)
+        spikes, voltage, events = (getattr(out, name) if getattr(wanted, name) else None for name in _RECORDS)
+        return last, spikes, voltage, events
 
     def _rows(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return _checks.cast(x if x.dim() == 2 else x.reshape(-1, self.in_features), dtype)

@@ -11,7 +11,7 @@ from convexsnn._export import exportable
 from convexsnn.kernels.reference.network import FLOOR, decoder_of, encoder_of, network_of
 from convexsnn.kernels.steps_types import Clock, Record, StepsProblem
 from convexsnn.kernels.types import Averages, Derivation, Dynamics, Layer, State, Weights, Window
-from convexsnn.layers._spiking import RECORDS, SpikingLayer
+from convexsnn.layers._spiking import SpikingLayer
 from convexsnn.ops import optimum, steps
 from convexsnn.ops import trial as trial_op
 from convexsnn.surrogates import Competitive, SpikeFunction
@@ -123,8 +123,7 @@ class ConvexSNN(SpikingLayer):
         _checks.count("in_features", in_features)
         _checks.count("out_features", out_features)
         _checks.count("num_neurons", num_neurons)
-        if dtype is not None and not dtype.is_floating_point:
-            raise ValueError(f"dtype must be a floating-point type, got {dtype}")
+        _checks.floating(dtype)
         if not isinstance(bias, bool):
             raise ValueError("bias must be True or False; to give its values, use ConvexSNN.from_weights")
         self.in_features, self.out_features, self.num_neurons = int(in_features), int(out_features), int(num_neurons)
@@ -266,10 +265,7 @@ class ConvexSNN(SpikingLayer):
         problem = StepsProblem(_checks.cast(x, weights.threshold.dtype), layer, first, clock)
         with _checks.full_precision(x.device):
             out = steps.steps(problem, wanted, self.surrogate, self.backend)
-        assert first.noise_key is not None
-        last = State(out.last_readout, out.last_inhibition, out.last_pending, first.noise_key + length)
-        spikes, voltage, events = (getattr(out, name) if getattr(wanted, name) else None for name in RECORDS)
-        return Run(self._as_result(out.readout, x), last, spikes, voltage, events)
+        return Run(self._as_result(out.readout, x), *self._after_run(out, first, length, wanted))
 
     def extra_repr(self) -> str:
         shown = ("in_features", "out_features", "num_neurons", "leak", "jump", "gradient")

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from convexsnn import _checks, _weights
 from convexsnn.kernels.steps_types import Clock, First, Record
 from convexsnn.kernels.types import Averages, Dynamics, State, Window
-from convexsnn.layers._spiking import RECORDS, SpikingLayer
+from convexsnn.layers._spiking import SpikingLayer
 from convexsnn.layers.convex import Run, Trial
 from convexsnn.layers.pairs import Pair, Pairs, Routing, per_population
 from convexsnn.ops import transforms
@@ -94,8 +94,7 @@ class DaleSNN(SpikingLayer):
         _checks.count("out_features", out_features)
         _checks.count("num_excitatory", num_excitatory)
         _checks.count("num_inhibitory", num_inhibitory)
-        if dtype is not None and not dtype.is_floating_point:
-            raise ValueError(f"dtype must be a floating-point type, got {dtype}")
+        _checks.floating(dtype)
         self.in_features = int(in_features)
         self.out_features = int(out_features)
         self.num_excitatory = int(num_excitatory)
@@ -237,10 +236,7 @@ class DaleSNN(SpikingLayer):
         with _checks.full_precision(x.device):
             clock = Clock(length, start=0, delay=self.delay_steps)
             out = pairs.steps(_checks.cast(x, pairs.threshold.dtype), first, clock, wanted, tracked=True)
-        assert first.noise_key is not None
-        last = State(out.last_readout, out.last_inhibition, out.last_pending, first.noise_key + length)
-        spikes, voltage, events = (getattr(out, name) if getattr(wanted, name) else None for name in RECORDS)
-        return Run(self._as_result(self._output(out.readout), x), last, spikes, voltage, events)
+        return Run(self._as_result(self._output(out.readout), x), *self._after_run(out, first, length, wanted))
 
     def settled(self, x: Tensor, silenced: Tensor | None = None) -> State:
         """The state after one step from rest under x ``(batch, K)``, without noise or delay. It is at the crossing.
@@ -290,3 +286,12 @@ class DaleSNN(SpikingLayer):
     def _output(self, readouts: Tensor) -> Tensor:
         excitatory, _ = per_population(readouts)
         return excitatory - self.offset
+
+
+def check_population(layer: nn.Module, population: str | None) -> None:
+    """For a function that can keep to one of a ``DaleSNN``'s two."""
+    if population is None:
+        return
+    if not isinstance(layer, DaleSNN):
+        raise ValueError("population is for a DaleSNN; a ConvexSNN has only one")
+    _checks.choice("population", population, ("excitatory", "inhibitory"))

@@ -6,6 +6,8 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from convexsnn import _checks
+from convexsnn.kernels.steps_types import Clock
+from convexsnn.kernels.types import Window
 from convexsnn.layers import DaleSNN
 from convexsnn.plot._style import EXCITATORY, INHIBITORY, Bounds, numpy
 
@@ -14,11 +16,12 @@ _AROUND = 2.0  # jumps that are shown beyond the readout's path
 
 def _path(layer: DaleSNN, x: Tensor, columns: slice) -> np.ndarray:
     """(y_E, y_I) after each step of a trial, from ``settle`` on."""
+    clock = Clock.of_trial(Window(layer.settle, layer.duration), layer.dt, layer.delay_steps)
     state, path = None, []
-    for _ in range(max(round(layer.duration / layer.dt), 1)):
+    for _ in range(clock.length):
         state = layer.simulate(x[None, None], state).state
         path.append(state.readout[0, columns])
-    return numpy(torch.stack(path[min(round(layer.settle / layer.dt), len(path) - 1) :]))
+    return numpy(torch.stack(path[clock.start :]))
 
 
 @torch.no_grad()

@@ -6,20 +6,17 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from convexsnn import _checks
 from convexsnn.layers import ConvexSNN, DaleSNN
+from convexsnn.layers.dale import check_population
 from convexsnn.plot._style import Bounds, colours, grid, numpy
 
 
 def _winners(layer: ConvexSNN | DaleSNN, rates: Tensor, population: str | None) -> Tensor:
     if isinstance(layer, ConvexSNN):
-        if population is not None:
-            raise ValueError("population is for a DaleSNN; a ConvexSNN has only one")
         return torch.where(rates.amax(-1) > 0, rates.argmax(-1), -1)
     excitatory, inhibitory = (part.argmax(-1) for part in rates.split([layer.num_excitatory, layer.num_inhibitory], -1))
     if population is None:
         return excitatory * layer.num_inhibitory + inhibitory
-    _checks.choice("population", population, ("excitatory", "inhibitory"))
     return excitatory if population == "excitatory" else layer.num_excitatory + inhibitory
 
 
@@ -40,6 +37,7 @@ def active_regions(
     """
     if (layer.in_features, layer.out_features) != (2, 1):
         raise ValueError(f"layer must have 2 inputs and 1 output, got {layer.in_features} and {layer.out_features}")
+    check_population(layer, population)
     points = grid(bounds, resolution)
     y, rates = layer.trial(points.to(layer.threshold))
     winner = _winners(layer, rates, population)
