@@ -19,7 +19,9 @@ except ImportError:
     COMPILED = False
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+_HERE = Path(__file__).parent
+_WITH_CONSTANTS = [_HERE.parent / "_engine" / name for name in ("pacing.py", "fit.py")]  # that are compiled in
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in [*sorted(_HERE.glob("*.py")), *_WITH_CONSTANTS]))
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
