@@ -9,7 +9,7 @@ from typing import Protocol
 from torch import Tensor
 
 from convexsnn.kernels.boundary_types import Learner, Pace, Samples
-from convexsnn.kernels.lif_types import LIFCotangent, LIFGradients, LIFResult, Neurons, Reset
+from convexsnn.kernels.lif_types import LIFCotangent, LIFGradients, LIFOptions, LIFProblem, LIFResult
 from convexsnn.kernels.solver_types import (
     ChouNetwork,
     ChouState,
@@ -61,13 +61,13 @@ class ConvexKernels(Protocol):
 
 
 class LIFKernels(Protocol):
-    def lif(self, neurons: Neurons, reset: Reset, keep_voltages: bool) -> tuple[LIFResult, Tensor]:
+    def lif(self, neurons: LIFProblem, reset: LIFOptions, keep_voltages: bool) -> tuple[LIFResult, Tensor]:
         """Run a layer of discrete-time neurons over a sequence. Its status does not go by items."""
 
     def lif_backward(
         self,
-        neurons: Neurons,
-        reset: Reset,
+        neurons: LIFProblem,
+        reset: LIFOptions,
         surrogate: SurrogateCode,
         voltages: Tensor,
         grad: LIFCotangent,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-class Neurons(NamedTuple):
+class LIFProblem(NamedTuple):
     """A layer as it is stored, with its input and its state. At rest, the last three are None."""
 
     x: Tensor  # (time, batch, K), with at least one step; without an ``input_weight`` it is the current I itself
@@ -29,7 +29,7 @@ class Neurons(NamedTuple):
         return self.x if self.input_weight is None else torch.nn.functional.linear(self.x, self.input_weight, self.bias)
 
 
-class Reset(NamedTuple):
+class LIFOptions(NamedTuple):
     hard: bool  # to zero; otherwise by the threshold
     detached: bool  # no gradient passes through the spikes that cause it
 
@@ -42,7 +42,7 @@ class LIFResult(NamedTuple):
     voltages: Tensor  # for the backward pass
 
 
-def result_shapes(neurons: Neurons, keep_voltages: bool) -> list[tuple[int, ...]]:
+def result_shapes(neurons: LIFProblem, keep_voltages: bool) -> list[tuple[int, ...]]:
     """Of each part of a ``LIFResult``. What is absent has length 0."""
     steps, batch, parts, N = neurons.sizes()
     return [
@@ -64,7 +64,7 @@ class LIFCotangent(NamedTuple):
 
 
 class LIFGradients(NamedTuple):
-    """Those of ``Neurons``. What is None there, or not wanted, has length 0."""
+    """Those of ``LIFProblem``. What is None there, or not wanted, has length 0."""
 
     x: Tensor
     input_weight: Tensor
@@ -80,14 +80,14 @@ CONSTANTS = ("raw_decay", "phase", "threshold")
 RAW_DECAY, PHASE, THRESHOLD = range(len(CONSTANTS))
 
 
-def gradient_shapes(neurons: Neurons, wants_x: bool) -> dict[str, tuple[int, ...]]:
+def gradient_shapes(neurons: LIFProblem, wants_x: bool) -> dict[str, tuple[int, ...]]:
     """Of each part of ``LIFGradients``."""
     parts = neurons._asdict() | ({} if wants_x else {"x": None})
     shapes = {name: (0,) if (value := parts.get(name)) is None else tuple(value.shape) for name in LIFGradients._fields}
     return shapes | {"constants": (len(CONSTANTS), neurons.threshold.shape[0])}
 
 
-def through_input(neurons: Neurons, g_current: Tensor, wants_x: bool) -> dict[str, Tensor]:
+def through_input(neurons: LIFProblem, g_current: Tensor, wants_x: bool) -> dict[str, Tensor]:
     """The gradients of x, the input weights and the bias, as far as there are any."""
     if neurons.input_weight is None:
         return {"x": g_current} if wants_x else {}

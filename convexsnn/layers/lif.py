@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from convexsnn import _checks, _weights
 from convexsnn._export import exportable
 from convexsnn.kernels import backends
-from convexsnn.kernels.lif_types import Neurons, Reset
+from convexsnn.kernels.lif_types import LIFOptions, LIFProblem
 from convexsnn.kernels.reference.decay import parts as decay_parts
 from convexsnn.ops.lif import lif
 from convexsnn.surrogates import ArcTan, SpikeFunction
@@ -33,7 +33,7 @@ class LIFState(NamedTuple):
 
 
 class _Input(NamedTuple):
-    """As ``Neurons`` begins."""
+    """As ``LIFProblem`` begins."""
 
     x: Tensor
     weight: Tensor | None
@@ -223,8 +223,10 @@ class LIF(nn.Module):
             re, im = (voltage.real, voltage.imag) if voltage.is_complex() else (voltage, None)
         stored = (self.recurrent_weight, self.raw_decay, self.phase, self.threshold)
         given = shaped(given, steps, items, given.shape[-1])
-        neurons = Neurons._make([given, *(_checks.cast(value, dtype) for value in (weight, bias, *stored)), re, im, s])
-        reset = Reset(hard=self.reset == "hard", detached=bool(self.detach_reset))
+        neurons = LIFProblem._make(
+            [given, *(_checks.cast(value, dtype) for value in (weight, bias, *stored)), re, im, s]
+        )
+        reset = LIFOptions(hard=self.reset == "hard", detached=bool(self.detach_reset))
         out = lif(neurons, reset, self.surrogate, self.backend)
         voltage = out.last_re if neurons.phase is None else torch.complex(out.last_re, out.last_im)
         last = LIFState(shaped(voltage, *batch, N), shaped(out.last_s, *batch, N), inputs)

@@ -8,7 +8,7 @@ from convexsnn import _checks
 from convexsnn._arrays import on_host
 from convexsnn.errors import InfeasibleError, RunawayError, SaturationWarning, SimulationError, SpikeLimitError
 from convexsnn.kernels import status
-from convexsnn.kernels.lif_types import Neurons
+from convexsnn.kernels.lif_types import LIFProblem
 from convexsnn.kernels.reference.network import is_aligned, named_weights, network_of
 from convexsnn.kernels.reference.steps import named_inputs
 from convexsnn.kernels.steps_types import StepsProblem
@@ -122,7 +122,7 @@ def explain_convex(problem: StepsProblem, code: int, item: int) -> None:
             _explain_spikes(code == status.STUCK, item, net, dyn.spike_cost, dyn.max_spikes)
 
 
-def explain_lif(neurons: Neurons, code: int, item: int) -> None:
+def explain_lif(neurons: LIFProblem, code: int, item: int) -> None:
     if neurons.input_weight is None:
         _checks.finite(**{"x (or input_weight, or delay_weight)": neurons.x})
     _checks.finite(

@@ -12,9 +12,9 @@ from convexsnn.kernels.lif_types import (
     CONSTANTS,
     LIFCotangent,
     LIFGradients,
+    LIFOptions,
+    LIFProblem,
     LIFResult,
-    Neurons,
-    Reset,
     gradient_shapes,
     result_shapes,
 )
@@ -42,7 +42,7 @@ class _Value(NamedTuple):
     value: Tensor
 
 
-_GROUPS = (Neurons, Reset, SurrogateCode, _Routing)
+_GROUPS = (LIFProblem, LIFOptions, SurrogateCode, _Routing)
 _INPUTS = [("", group) for group in _GROUPS]
 
 
@@ -77,7 +77,7 @@ def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
 
 @torch.library.register_fake(_backward_op)
 def _(*flat: Any) -> tuple[Tensor, ...]:
-    _, tape, neurons = schemas.grouped(flat, LIFCotangent, _Tape, Neurons)
+    _, tape, neurons = schemas.grouped(flat, LIFCotangent, _Tape, LIFProblem)
     return tuple(map(neurons.x.new_empty, gradient_shapes(neurons, tape.wants_x).values()))
 
 
@@ -85,7 +85,7 @@ _pull_back = transforms.differentiable(_backward_op, _ONLY_FIRST_GRADIENTS)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    voltages, tensors = LIFResult(*output).voltages, len(Neurons._fields)
+    voltages, tensors = LIFResult(*output).voltages, len(LIFProblem._fields)
     ctx.save_for_backward(voltages, *inputs[:tensors])
     ctx.mark_non_differentiable(voltages)
     ctx.set_materialize_grads(False)
@@ -94,7 +94,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 
 def _backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
     (grad,), (voltages, *neurons) = schemas.grouped(grads, LIFCotangent), ctx.saved_tensors
-    needed = dict(zip(Neurons._fields, ctx.needs_input_grad, strict=False))
+    needed = dict(zip(LIFProblem._fields, ctx.needs_input_grad, strict=False))
     found = LIFGradients(*_pull_back(*grad, voltages, needed["x"], *neurons, *ctx.settings))
 
     def gradient(name: str) -> Tensor:
@@ -103,15 +103,15 @@ def _backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
     return *(gradient(name) if wanted else None for name, wanted in needed.items()), *[None] * len(ctx.settings)
 
 
-_ITEMS = transforms.Items(Neurons._fields, inputs={"x": 1, "re": 0, "im": 0, "s": 0}, outputs=(1, 0, 0, 0, 1))
+_ITEMS = transforms.Items(LIFProblem._fields, inputs={"x": 1, "re": 0, "im": 0, "s": 0}, outputs=(1, 0, 0, 0, 1))
 _forward = transforms.differentiable(_forward_op, _ONLY_FIRST_GRADIENTS, _save, _backward, _ITEMS)
-_CHECK_SCHEMA = schemas.schema([("last_", _Value), ("", Neurons)], _Value)
+_CHECK_SCHEMA = schemas.schema([("last_", _Value), ("", LIFProblem)], _Value)
 
 
 @define.op("lif_check", _CHECK_SCHEMA)
 def _checked_zero(last_re: Tensor, *flat: Any) -> Tensor:
     """An op, since ``vmap`` allows no check of values outside one. Adding its zero keeps it in a compiled graph."""
-    neurons = Neurons(*flat)
+    neurons = LIFProblem(*flat)
     deferred.report(reference.status_of(neurons, last_re), partial(diagnosis.explain_lif, neurons))
     return last_re.new_zeros(())
 
@@ -120,7 +120,7 @@ torch.library.register_fake(_checked_zero, lambda last_re, *_: last_re.new_empty
 transforms.register_vmap(_checked_zero)
 
 
-def lif(neurons: Neurons, reset: Reset, surrogate: surrogates.SpikeFunction, backend: str) -> LIFResult:
+def lif(neurons: LIFProblem, reset: LIFOptions, surrogate: surrogates.SpikeFunction, backend: str) -> LIFResult:
     code = backends.fused_surrogate(backend, surrogate)
     if code is not None:
         return LIFResult(*_forward(*neurons, *reset, *code, torch.is_grad_enabled(), backend))

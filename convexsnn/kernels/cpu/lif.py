@@ -24,7 +24,7 @@ from convexsnn.kernels.cpu.vectors import (
     store,
     store_part,
 )
-from convexsnn.kernels.lif_types import LIFResult, Neurons, Reset, result_shapes
+from convexsnn.kernels.lif_types import LIFOptions, LIFProblem, LIFResult, result_shapes
 from convexsnn.kernels.status import DONE, NOT_FINITE
 
 _FEW = 4  # steps of all items together, up to which transposing the weights would cost more than using them
@@ -176,7 +176,7 @@ def _run(first: int, stop: int, layer: Stored, result: Any) -> bool:
     return not finite
 
 
-def lif(neurons: Neurons, reset: Reset, keep_voltages: bool) -> tuple[LIFResult, Tensor]:
+def lif(neurons: LIFProblem, reset: LIFOptions, keep_voltages: bool) -> tuple[LIFResult, Tensor]:
     if neurons.x.shape[-1] > MOST_FEATURES:
         neurons = neurons._replace(x=neurons.current(), input_weight=None, bias=None)
     layer, (steps, batch, _, N) = Stored.of(neurons, reset), neurons.sizes()

@@ -34,8 +34,8 @@ from convexsnn.kernels.lif_types import (
     THRESHOLD,
     LIFCotangent,
     LIFGradients,
-    Neurons,
-    Reset,
+    LIFOptions,
+    LIFProblem,
     through_input,
 )
 from convexsnn.kernels.status import overflow_status
@@ -294,7 +294,12 @@ def _run(first: int, stop: int, given: _Given, layer: Stored, result: _Items, su
 
 
 def lif_backward(
-    neurons: Neurons, reset: Reset, surrogate: SurrogateCode, voltages: Tensor, grad: LIFCotangent, wants_x: bool
+    neurons: LIFProblem,
+    reset: LIFOptions,
+    surrogate: SurrogateCode,
+    voltages: Tensor,
+    grad: LIFCotangent,
+    wants_x: bool,
 ) -> tuple[LIFGradients, Tensor]:
     steps, batch, _, N = neurons.sizes()
     fused = neurons.input_weight is not None and neurons.x.shape[-1] <= MOST_FEATURES

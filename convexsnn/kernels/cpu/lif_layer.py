@@ -9,7 +9,7 @@ from torch import Tensor
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.products import ROWS
 from convexsnn.kernels.cpu.simd import LANES, allocating, array, copy_row, inline, zero_row, zero_rows
-from convexsnn.kernels.lif_types import Neurons, Reset
+from convexsnn.kernels.lif_types import LIFOptions, LIFProblem
 from convexsnn.kernels.types import NEVER
 
 # Up to this K the kernels take the input's product themselves, and the current never leaves the cache.
@@ -19,7 +19,7 @@ _GROUP_ENTRIES = 4096  # neurons of the items that step together, so that a few 
 
 
 class Stored(NamedTuple):
-    """``Neurons`` and its ``Reset``. What is absent has length 0."""
+    """``LIFProblem`` and its ``LIFOptions``. What is absent has length 0."""
 
     x: Array
     weight: Array
@@ -35,7 +35,7 @@ class Stored(NamedTuple):
     detached: bool
 
     @staticmethod
-    def of(neurons: Neurons, reset: Reset) -> "Stored":
+    def of(neurons: LIFProblem, reset: LIFOptions) -> "Stored":
         threshold = array(neurons.threshold)
         no_row, no_matrix = threshold[:0], threshold[None][:0]
 

@@ -9,7 +9,7 @@ from convexsnn.kernels.gpu.lif_layer import Layer, Shape, after_reset, constants
 from convexsnn.kernels.gpu.lists import append_nonzero, times_matrix
 from convexsnn.kernels.gpu.status import DONE, NOT_FINITE
 from convexsnn.kernels.gpu.tiles import Number, Value, all_finite, fetch, is_finite, keep
-from convexsnn.kernels.lif_types import LIFResult, Neurons, Reset, result_shapes
+from convexsnn.kernels.lif_types import LIFOptions, LIFProblem, LIFResult, result_shapes
 
 
 @tiles.kernel
@@ -102,7 +102,7 @@ def _lif(
             tl.store(last_im + tile.place, im, tile.live)
 
 
-def lif(neurons: Neurons, reset: Reset, keep_voltages: bool) -> tuple[LIFResult, Tensor]:
+def lif(neurons: LIFProblem, reset: LIFOptions, keep_voltages: bool) -> tuple[LIFResult, Tensor]:
     (T, B, _, N), recurrent, empty = neurons.sizes(), neurons.recurrent_weight, neurons.x.new_empty
     programs, sizes = layout(B, N, coupled=recurrent is not None)
     result, status = LIFResult(*map(empty, result_shapes(neurons, keep_voltages))), empty(programs, dtype=torch.int64)

@@ -24,7 +24,7 @@ from convexsnn.kernels.gpu.lists import IN_FLIGHT
 from convexsnn.kernels.gpu.status import DONE, GRADIENT_OVERFLOW
 from convexsnn.kernels.gpu.surrogates import COMPETITIVE, Softmax, compete, no_spike, pull_back
 from convexsnn.kernels.gpu.tiles import Number, Value, all_finite, fetch, is_finite, keep, neurons_of, real_of
-from convexsnn.kernels.lif_types import CONSTANTS, LIFCotangent, LIFGradients, Neurons, Reset, through_input
+from convexsnn.kernels.lif_types import CONSTANTS, LIFCotangent, LIFGradients, LIFOptions, LIFProblem, through_input
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 
 _RAW_DECAY, _PHASE, _THRESHOLD = map(tl.constexpr, (lif_types.RAW_DECAY, lif_types.PHASE, lif_types.THRESHOLD))
@@ -269,7 +269,12 @@ def _lif_backward(
 
 
 def lif_backward(
-    neurons: Neurons, reset: Reset, surrogate: SurrogateCode, voltages: Tensor, grad: LIFCotangent, wants_x: bool
+    neurons: LIFProblem,
+    reset: LIFOptions,
+    surrogate: SurrogateCode,
+    voltages: Tensor,
+    grad: LIFCotangent,
+    wants_x: bool,
 ) -> tuple[LIFGradients, Tensor]:
     (T, B, _, N), recurrent, empty = neurons.sizes(), neurons.recurrent_weight, voltages.new_empty
     items = _SHARING[voltages.dtype] if recurrent is not None and N > _CACHED_NEURONS else 1

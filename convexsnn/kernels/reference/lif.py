@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from convexsnn import _checks
-from convexsnn.kernels.lif_types import LIFResult, Neurons, Reset
+from convexsnn.kernels.lif_types import LIFOptions, LIFProblem, LIFResult
 from convexsnn.kernels.reference import decay as stored_decay
 from convexsnn.kernels.status import DONE, NOT_FINITE
 from convexsnn.surrogates import SpikeFunction
 
 
-def run(neurons: Neurons, reset: Reset, surrogate: SpikeFunction | None = None) -> LIFResult:
+def run(neurons: LIFProblem, reset: LIFOptions, surrogate: SpikeFunction | None = None) -> LIFResult:
     """``u ← λ (1 - s) u + I + W s`` (hard) or ``u ← λ (u - ϑ s) + I + W s`` (soft); then ``s = [Re u > ϑ]``.
 
     Given a ``surrogate``, autograd can run through the result.
@@ -40,14 +40,14 @@ def run(neurons: Neurons, reset: Reset, surrogate: SpikeFunction | None = None) 
     )
 
 
-def status_of(neurons: Neurons, last_re: Tensor) -> Tensor:
+def status_of(neurons: LIFProblem, last_re: Tensor) -> Tensor:
     """A voltage that is not finite stays so, even through a reset, so the last one speaks for the input too."""
     telling = (last_re, neurons.recurrent_weight, neurons.raw_decay, neurons.phase, neurons.threshold, neurons.im)
     finite = all(value is None or _checks.all_finite(value) for value in telling)
     return torch.tensor([DONE if finite else NOT_FINITE])
 
 
-def lif(neurons: Neurons, reset: Reset, keep_voltages: bool) -> tuple[LIFResult, Tensor]:
+def lif(neurons: LIFProblem, reset: LIFOptions, keep_voltages: bool) -> tuple[LIFResult, Tensor]:
     result = LIFResult(*(value.contiguous() for value in run(neurons, reset)))
     return result if keep_voltages else result._replace(voltages=result.voltages[:0]), status_of(
         neurons, result.last_re

@@ -4,14 +4,19 @@ import torch
 from torch import Tensor
 
 from convexsnn.kernels.buffers import contiguous_copy
-from convexsnn.kernels.lif_types import CONSTANTS, LIFCotangent, LIFGradients, Neurons, Reset
+from convexsnn.kernels.lif_types import CONSTANTS, LIFCotangent, LIFGradients, LIFOptions, LIFProblem
 from convexsnn.kernels.reference.lif import run
 from convexsnn.kernels.status import overflow_status
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 
 
 def lif_backward(
-    neurons: Neurons, reset: Reset, surrogate: SurrogateCode, voltages: Tensor, grad: LIFCotangent, wants_x: bool
+    neurons: LIFProblem,
+    reset: LIFOptions,
+    surrogate: SurrogateCode,
+    voltages: Tensor,
+    grad: LIFCotangent,
+    wants_x: bool,
 ) -> tuple[LIFGradients, Tensor]:
     seeds = {name: value for name, value in grad._asdict().items() if value is not None}
 
