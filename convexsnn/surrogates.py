@@ -13,7 +13,7 @@ from torch import Tensor
 
 from convexsnn import _checks
 
-__all__ = ["ArcTan", "Competitive", "FastSigmoid", "Sigmoid", "Triangle"]
+__all__ = ["ArcTan", "Competitive", "Exponential", "FastSigmoid", "Sigmoid", "Triangle"]
 
 SpikeFunction = Callable[[Tensor], Tensor]
 
@@ -71,6 +71,17 @@ class Triangle(_Surrogate):
     def _smooth(self, u: Tensor) -> Tensor:
         inside = (u / self.width).clamp(-1, 1)
         return inside - inside * inside.abs() / 2
+
+
+@dataclass(frozen=True)
+class Exponential(_Surrogate):
+    """``ds/du = exp(-slope |u|) / 2``. Its short tails suit recurrent layers on long sequences."""
+
+    slope: float = 5.0
+
+    def _smooth(self, u: Tensor) -> Tensor:
+        side = torch.where(u > 0, 1, -1)  # not sign or abs, whose derivative at threshold would be 0
+        return -side * torch.expm1(-self.slope * side * u) / (2 * self.slope)
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,16 @@ def test_the_soft_reset_complex_decay_and_delays_by_hand():
     assert cs.LIF.from_weights([[0.0]], delay_weight=[[[0.0]], [[1.0]]])(x)[0].flatten().tolist() == [0, 0, 1]
 
 
+@pytest.mark.parametrize("backend", ["reference", *FAST])
+def test_the_exponential_surrogate_by_hand(backend):
+    layer = cs.LIF.from_weights(
+        [[1.0]], surrogate=cs.surrogates.Exponential(), backend=backend, device=device_of(backend)
+    )
+    x = torch.tensor([[[0.6], [1.0], [1.2], [-1e4]]], device=device_of(backend), requires_grad=True)
+    (slopes,) = torch.autograd.grad(layer(x)[0].sum(), x)
+    assert slopes.flatten().tolist() == pytest.approx([0.5 * math.exp(-2), 0.5, 0.5 * math.exp(-1), 0], rel=1e-4)
+
+
 def in_two_calls(layer, x, backend):
     torch.manual_seed(1)
     layer, x = copy.deepcopy(layer).to(device_of(backend)), x.to(device_of(backend)).requires_grad_()
@@ -76,7 +86,7 @@ def test_random_layers_match_the_reference(seed):
     )
     options = {"recurrent": seed != 3, "threshold": [1.0, -0.5][seed > 6], "decay": [0.9, 0.9j][seed == 5]}
     layer, x = (
-        cs.LIF(4, N, surrogate=SURROGATES[seed % 5], dtype=dtype, **options),
+        cs.LIF(4, N, surrogate=SURROGATES[seed % len(SURROGATES)], dtype=dtype, **options),
         torch.randn(30, batch, 4, dtype=dtype),
     )
     assert_all_close(in_two_calls(layer, x, "numba"), in_two_calls(layer, x, "reference"), [1e-4, 1e-8][seed % 2])

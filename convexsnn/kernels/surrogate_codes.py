@@ -5,8 +5,15 @@ from typing import Any, NamedTuple
 
 from convexsnn import surrogates
 
-BUILT_IN = (surrogates.FastSigmoid, surrogates.ArcTan, surrogates.Sigmoid, surrogates.Triangle, surrogates.Competitive)
-FAST_SIGMOID, ARC_TAN, SIGMOID, TRIANGLE, COMPETITIVE = range(len(BUILT_IN))
+BUILT_IN = (
+    surrogates.FastSigmoid,
+    surrogates.ArcTan,
+    surrogates.Sigmoid,
+    surrogates.Triangle,
+    surrogates.Competitive,
+    surrogates.Exponential,
+)
+FAST_SIGMOID, ARC_TAN, SIGMOID, TRIANGLE, COMPETITIVE, EXPONENTIAL = range(len(BUILT_IN))
 _PARAMETERS = tuple(dataclasses.fields(kind)[0].name for kind in BUILT_IN)  # each has just one
 
 

@@ -4,7 +4,7 @@ import math
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.simd import exp_negative, inline, larger, like
-from convexsnn.kernels.surrogate_codes import ARC_TAN, FAST_SIGMOID, SIGMOID, TRIANGLE, SurrogateCode
+from convexsnn.kernels.surrogate_codes import ARC_TAN, EXPONENTIAL, FAST_SIGMOID, SIGMOID, TRIANGLE, SurrogateCode
 
 
 @inline
@@ -29,6 +29,9 @@ def pull_back(surrogate: SurrogateCode, u: Array, grad: Array) -> None:
         height = one / a
         for i in range(len(u)):
             grad[i] *= larger(one - abs(u[i]) * height, zero) * height
+    elif kind == EXPONENTIAL:
+        for i in range(len(u)):
+            grad[i] *= like(a, 0.5) * exp_negative(-a * abs(u[i]))
     else:
         top = zero
         for i in range(len(u)):

@@ -12,6 +12,7 @@ _FAST_SIGMOID = tl.constexpr(surrogate_codes.FAST_SIGMOID)
 _ARC_TAN = tl.constexpr(surrogate_codes.ARC_TAN)
 _SIGMOID = tl.constexpr(surrogate_codes.SIGMOID)
 _TRIANGLE = tl.constexpr(surrogate_codes.TRIANGLE)
+_EXPONENTIAL = tl.constexpr(surrogate_codes.EXPONENTIAL)
 COMPETITIVE = tl.constexpr(surrogate_codes.COMPETITIVE)
 
 
@@ -51,6 +52,8 @@ def pull_back(u: Value, grad: Value, a: Value, sums: Softmax, KIND: tl.constexpr
         result = grad * a * e / ((1 + e) * (1 + e))
     elif KIND == _TRIANGLE:
         result = grad * tl.maximum(1 - tl.abs(u) / a, 0) / a
+    elif KIND == _EXPONENTIAL:
+        result = grad * tl.exp(-a * tl.abs(u)) / 2
     else:
         result = tl.exp(a * (u - sums.top)) / sums.total * (grad - sums.average / sums.total)
     return result

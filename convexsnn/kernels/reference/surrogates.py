@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from convexsnn.kernels.surrogate_codes import ARC_TAN, FAST_SIGMOID, SIGMOID, TRIANGLE, SurrogateCode
+from convexsnn.kernels.surrogate_codes import ARC_TAN, EXPONENTIAL, FAST_SIGMOID, SIGMOID, TRIANGLE, SurrogateCode
 
 
 def pull_back(surrogate: SurrogateCode, u: Tensor, grad: Tensor) -> Tensor:
@@ -20,5 +20,7 @@ def pull_back(surrogate: SurrogateCode, u: Tensor, grad: Tensor) -> Tensor:
         return grad * (a * p * (1 - p))
     if kind == TRIANGLE:
         return grad * ((1 - u.abs() / a).clamp(min=0) / a)
+    if kind == EXPONENTIAL:
+        return grad * (torch.exp(-a * u.abs()) / 2)
     p = torch.softmax(torch.nn.functional.pad(a * u, (0, 1)), dim=-1)[..., :-1]
     return p * (grad - (p * grad).sum(-1, keepdim=True))
