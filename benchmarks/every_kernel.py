@@ -65,6 +65,7 @@ def uses(case: Case) -> dict[str, Use]:
     x, A = torch.randn(case.steps, _ITEMS, _FEATURES, dtype=dtype), torch.randn(_FEATURES, N, dtype=dtype)
     b, filters = x[0], torch.randn(min(N, _MOST_FILTERS), 2, 2, dtype=dtype)
     short = {"duration": 0.02, "settle": 0.01, "leak": case.convex.get("leak", 2.0), "jump": 0.3}
+    adaptive = {**case.lif, "decay": 0.7, "synapse": 0.5, "adaptation": True, "learn_decay": True}
 
     def simulate(layer: cs.ConvexSNN, x: Tensor) -> list[Tensor]:
         run = layer.simulate(x, record=["events", "spikes", "voltage"] * record)
@@ -73,6 +74,10 @@ def uses(case: Case) -> dict[str, Use]:
     def lif(layer: cs.LIF, x: Tensor) -> list[Tensor]:
         spikes, state = layer(x)
         return [spikes, state.voltage.real]
+
+    def recorded(layer: cs.LIF | cs.Neurons | cs.Readout, x: Tensor) -> list[Tensor]:
+        run = layer.simulate(x, layer(x)[1])
+        return [value for value in (run.spikes, run.voltage) if value is not None]
 
     def nnls(backend: str, device: str) -> list[Tensor]:
         return [cs.solve.nnls(A.to(device), b.to(device), max_steps=20, polish=False, backend=backend).x]
@@ -98,6 +103,9 @@ def uses(case: Case) -> dict[str, Use]:
         "trial": _both_passes(cs.ConvexSNN(_FEATURES, M, N, dtype=dtype, **short), x, cs.ConvexSNN.trial),
         "simulate": _both_passes(cs.ConvexSNN(_FEATURES, M, N, dtype=dtype, **case.convex), x, simulate),
         "LIF": _both_passes(cs.LIF(_FEATURES, N, dtype=dtype, **case.lif), x, lif),
+        "LIF, adaptive": _both_passes(cs.LIF(_FEATURES, N, dtype=dtype, **adaptive), x, recorded),
+        "Neurons": _both_passes(cs.Neurons(reset_voltage=-0.5, dtype=dtype), x @ A, recorded),
+        "Readout": _both_passes(cs.Readout(_FEATURES, N, dtype=dtype), x, recorded),
         "nnls": nnls,
         "chou_network": chou,
         "spiking_lca": lca,

@@ -11,8 +11,24 @@ from typing import TYPE_CHECKING, Any
 from convexsnn import _openmp  # noqa: F401 (it makes forks safe from here on)
 
 if TYPE_CHECKING:
-    from convexsnn import analysis, errors, geometry, plot, solve, stimuli, surrogates
-    from convexsnn.layers import LIF, ConvexSNN, DaleSNN, LIFNetwork, LIFState, Run, State, Trial
+    from convexsnn import analysis, encode, errors, geometry, penalties, plot, solve, stimuli, surrogates
+    from convexsnn.layers import (
+        LIF,
+        Adaptation,
+        ConvexSNN,
+        DaleSNN,
+        LIFNetwork,
+        LIFState,
+        NetworkRun,
+        NeuronRun,
+        Neurons,
+        NeuronState,
+        Readout,
+        Run,
+        Stack,
+        State,
+        Trial,
+    )
     from convexsnn.layers import named as networks
     from convexsnn.ops.deferred import deferred_checks
     from convexsnn.plasticity import STDP, BoundaryRule
@@ -22,20 +38,29 @@ __version__ = "0.1.0"
 __all__ = [
     "LIF",
     "STDP",
+    "Adaptation",
     "BoundaryRule",
     "ConvexSNN",
     "DaleSNN",
     "LIFNetwork",
     "LIFState",
+    "NetworkRun",
+    "NeuronRun",
+    "NeuronState",
+    "Neurons",
+    "Readout",
     "Run",
+    "Stack",
     "State",
     "Trial",
     "analysis",
     "deferred_checks",
+    "encode",
     "errors",
     "geometry",
     "load",
     "networks",
+    "penalties",
     "plot",
     "save",
     "solve",
@@ -45,6 +70,7 @@ __all__ = [
 
 _HOMES = {
     **dict.fromkeys(("LIF", "ConvexSNN", "DaleSNN", "LIFNetwork", "LIFState", "Run", "State", "Trial"), "layers"),
+    **dict.fromkeys(("Adaptation", "NetworkRun", "NeuronRun", "NeuronState", "Neurons", "Readout", "Stack"), "layers"),
     **dict.fromkeys(("STDP", "BoundaryRule"), "plasticity"),
     **dict.fromkeys(("load", "save"), "storage"),
     "deferred_checks": "ops.deferred",
@@ -65,5 +91,5 @@ def __dir__() -> list[str]:
 
 
 if "torch" in sys.modules:  # then they cost little, and torch.export.load finds their ops and torch.compile their names
-    for _name in (*_HOMES, "networks", "analysis", "errors", "stimuli", "surrogates"):
+    for _name in (*_HOMES, "networks", "analysis", "encode", "errors", "penalties", "stimuli", "surrogates"):
         __getattr__(_name)

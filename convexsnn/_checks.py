@@ -4,6 +4,7 @@ import cmath
 import contextlib
 import decimal
 import numbers
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -42,6 +43,11 @@ def shape(name: str, value: Tensor, *axes: int | str) -> None:
         raise ValueError(f"{name} must have shape ({', '.join(map(str, axes))}), got {tuple(sizes)}")
 
 
+def broadcasts(shape: Sequence[int], onto: Sequence[int]) -> bool:
+    pairs = zip(reversed(shape), reversed(onto), strict=False)
+    return len(shape) <= len(onto) and all(size == 1 or size == wanted for size, wanted in pairs)
+
+
 def mask(name: str, value: Any, length: int, device: torch.device) -> Tensor:
     """``value`` as a bool tensor of that length on ``device``."""
     tensor = torch.as_tensor(value, device=device)
@@ -67,6 +73,13 @@ def real_input(name: str, value: Tensor, features: int, device: torch.device) ->
         raise ValueError(f"{name} must be real, got {value.dtype}")
     if value.device != device:
         raise ValueError(f"{name} is on {value.device}, but the layer is on {device}")
+
+
+def sequence_input(name: str, value: Tensor, features: int, device: torch.device) -> None:
+    """Require a real tensor of shape ``(time, *, features)`` on ``device``."""
+    real_input(name, value, features, device)
+    if value.dim() < 2:
+        raise ValueError(f"{name} must have shape (time, batch, {features}), got {tuple(value.shape)}")
 
 
 def _number(name: str, value: Any) -> float:

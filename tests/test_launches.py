@@ -96,6 +96,9 @@ CASES = {
     "LIF": (lif, {}, spikes),
     "LIF, recurrent": (lif, {"recurrent": True, "decay": 0.9j, **LEARNING}, spikes),
     "LIF, delays": (lif, {"recurrent": True, "delays": 3}, spikes),
+    "LIF, adaptive": (lif, {"recurrent": True, "synapse": 0.5, "adaptation": True, **LEARNING}, spikes),
+    "Neurons": (lambda: cs.Neurons(learn_decay=True, backend="triton").to(DEVICE), {}, spikes),
+    "Readout": (lambda: cs.Readout(4, 5, backend="triton").to(DEVICE), {}, spikes),
 }
 
 

@@ -18,6 +18,11 @@ KINDS = {
     "dale, surrogate": lambda **options: cs.DaleSNN(3, 2, 4, 3, jump=0.5, gradient="surrogate", **SHORT, **options),
     "lif": lambda **options: cs.LIF(3, 8, recurrent=True, delays=1, learn_decay=True, threshold=0.5, **options),
     "network": lambda **options: cs.LIFNetwork([3, 8, 4], decay=0.8 + 0.2j, threshold=0.3, **options),
+    "stack": lambda **options: cs.Stack(
+        cs.LIF(3, 8, synapse=0.5, adaptation=True, threshold=0.3, **options),
+        cs.Neurons(threshold=0.5, reset="soft", learn_decay=True, **options),
+        cs.Readout(8, 2, **options),
+    ),
 }
 SECOND = {
     "hessian": func.hessian,

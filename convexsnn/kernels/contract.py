@@ -61,19 +61,22 @@ class ConvexKernels(Protocol):
 
 
 class LIFKernels(Protocol):
-    def lif(self, neurons: LIFProblem, reset: LIFOptions, keep_voltages: bool) -> tuple[LIFResult, Tensor]:
+    def lif(self, neurons: LIFProblem, options: LIFOptions, keep_tape: bool) -> tuple[LIFResult, Tensor]:
         """Run a layer of discrete-time neurons over a sequence. Its status does not go by items."""
 
     def lif_backward(
         self,
         neurons: LIFProblem,
-        reset: LIFOptions,
+        options: LIFOptions,
         surrogate: SurrogateCode,
-        voltages: Tensor,
+        tape: Tensor,
         grad: LIFCotangent,
         wants_x: bool,
     ) -> tuple[LIFGradients, Tensor]:
-        """Carry ``grad`` back through ``lif``, given the ``voltages`` that it kept."""
+        """Carry ``grad`` back through ``lif``, given the ``tape`` that it kept.
+
+        Without input weights, only the reference reads more of x than its shape.
+        """
 
 
 class RuleKernels(Protocol):

@@ -1,9 +1,30 @@
 """Torch modules."""
 
 from convexsnn.kernels.types import State
+from convexsnn.layers.adaptation import Adaptation
 from convexsnn.layers.convex import ConvexSNN, Run, Trial
 from convexsnn.layers.dale import DaleSNN
 from convexsnn.layers.lif import LIF, LIFState
 from convexsnn.layers.lif_network import LIFNetwork
+from convexsnn.layers.neurons import Neurons
+from convexsnn.layers.readout import Readout
+from convexsnn.layers.records import NetworkRun, NeuronRun, NeuronState
+from convexsnn.layers.stack import Stack
 
-__all__ = ["LIF", "ConvexSNN", "DaleSNN", "LIFNetwork", "LIFState", "Run", "State", "Trial"]
+__all__ = [
+    "LIF",
+    "Adaptation",
+    "ConvexSNN",
+    "DaleSNN",
+    "LIFNetwork",
+    "LIFState",
+    "NetworkRun",
+    "NeuronRun",
+    "NeuronState",
+    "Neurons",
+    "Readout",
+    "Run",
+    "Stack",
+    "State",
+    "Trial",
+]

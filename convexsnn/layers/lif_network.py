@@ -1,14 +1,16 @@
 """A stack of LIF layers."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from convexsnn import _checks
-from convexsnn.layers.lif import LIF, LIFState
+from convexsnn.layers import _chaining
+from convexsnn.layers.lif import LIF
+from convexsnn.layers.records import NetworkRun
 
 
 class LIFNetwork(nn.Module):
@@ -19,6 +21,8 @@ class LIFNetwork(nn.Module):
         skip: every later layer also receives the input, after those spikes on the last axis.
         options: for each ``LIF``.
     """
+
+    stateful = True  # see Stack
 
     def __init__(self, sizes: Sequence[int], skip: bool = False, **options: Any) -> None:
         super().__init__()
@@ -36,20 +40,29 @@ class LIFNetwork(nn.Module):
     def in_features(self) -> int:
         return int(self.layers[0].in_features)
 
-    def forward(self, x: Tensor, state: Sequence[LIFState] | None = None) -> tuple[Tensor, tuple[LIFState, ...]]:
+    def forward(self, x: Tensor, state: Sequence[Any] | None = None) -> tuple[Tensor, tuple[Any, ...]]:
         """The last layer's spikes for x ``(time, *, K)``, and one state for each layer."""
-        results = list(self._through(x, state))
-        return results[-1][0], tuple(state for _, state in results)
+        results = list(self._through(x, state, None))
+        return results[-1].output, tuple(result.state for result in results)
+
+    def simulate(
+        self, x: Tensor, state: Sequence[Any] | None = None, record: Collection[str] = ("voltage",)
+    ) -> NetworkRun:
+        """Run as a call does, and keep each layer's spikes, with what ``record`` names."""
+        results = list(self._through(x, state, _chaining.recordable(self, record)))
+        runs = {name: run for result in results for name, run in result.layers.items()}
+        return NetworkRun(results[-1].output, tuple(result.state for result in results), runs)
 
     def all_spikes(self, x: Tensor) -> Tensor:
         """Every layer's spikes side by side, from rest: ``(time, *, N1 + N2 + ...)``."""
-        return torch.cat([spikes for spikes, _ in self._through(x, None)], dim=-1)
+        return torch.cat([result.output for result in self._through(x, None, None)], dim=-1)
 
-    def _through(self, x: Tensor, state: Sequence[LIFState] | None) -> Iterator[tuple[Tensor, LIFState]]:
-        if state is not None and (isinstance(state, LIFState) or len(state) != len(self.layers)):
-            raise ValueError(f"state must hold one state for each of the {len(self.layers)} layers")
-        spikes = x
-        for depth, layer in enumerate(self.layers):
+    def _through(
+        self, x: Tensor, state: Sequence[Any] | None, record: tuple[str, ...] | None
+    ) -> Iterator[_chaining.Passed]:
+        spikes, states = x, _chaining.states_for(list(self.layers), state)
+        for depth, (layer, first) in enumerate(zip(self.layers, states, strict=True)):
             given = torch.cat([spikes, x.to(spikes.dtype)], dim=-1) if self.skip and depth else spikes
-            spikes, last = layer(given, None if state is None else state[depth])
-            yield spikes, last
+            result = _chaining.through(f"layers.{depth}", layer, given, first, record)
+            spikes = result.output
+            yield result

@@ -1,4 +1,4 @@
-"""The change of units, and the linear trend, around a layer that is fitted to a table."""
+"""The changes of units, and the linear trend, around a model that is fitted to a user's data."""
 
 import torch
 from torch import Tensor, nn
@@ -25,6 +25,28 @@ class Affine(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         _checks.real_input("x", x, self.features, self.scale.device)
         return ((x - self.before) * self.scale + self.after).to(x.dtype if x.is_floating_point() else self.scale.dtype)
+
+
+class Compress(nn.Module):
+    """``asinh((x - centre) / knee)`` on the last axis: linear near the centre, and logarithmic far from it.
+
+    A feature whose knee is 0 passes unchanged. Its dtypes are as for ``Affine``.
+    """
+
+    centre: Tensor
+    knee: Tensor
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+        self.features = features
+        for name in ("centre", "knee"):
+            self.register_buffer(name, torch.zeros(features, dtype=torch.float64))
+
+    def forward(self, x: Tensor) -> Tensor:
+        _checks.real_input("x", x, self.features, self.knee.device)
+        bent = self.knee > 0
+        compressed = torch.where(bent, ((x - self.centre) / torch.where(bent, self.knee, 1)).asinh(), x)
+        return compressed.to(x.dtype) if x.is_floating_point() else compressed
 
 
 class Shortcut(nn.Module):

@@ -18,8 +18,9 @@ from convexsnn.ops import exact
 _LIF_NAMES = {
     "raw_decay": "decay",
     "phase": "decay's phase",
-    "re": "state.voltage",
-    "im": "state.voltage's imaginary part",
+    "raw_synapse": "synapse",
+    "raw_adaptation": "adaptation",
+    "state": "state.voltage, and the rest of the state,",
     "s": "state.spikes",
 }
 _STEPS_TRIED = 32  # spread over a run, in the search for an input that is infeasible
@@ -124,7 +125,7 @@ def explain_convex(problem: StepsProblem, code: int, item: int) -> None:
 
 def explain_lif(neurons: LIFProblem, code: int, item: int) -> None:
     if neurons.input_weight is None:
-        _checks.finite(**{"x (or input_weight, or delay_weight)": neurons.x})
+        _checks.finite(**{"x (or input_weight, or delay_weight, if the layer has them)": neurons.x})
     _checks.finite(
         **{_LIF_NAMES.get(name, name): value for name, value in neurons._asdict().items() if value is not None}
     )

@@ -6,12 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from convexsnn.layers import LIFState
+from convexsnn.layers import LIFState, NeuronState
+
+LayerState = LIFState | NeuronState
 
 
-def fingerprint(state: LIFState) -> Tensor:
+def fingerprint(state: LayerState) -> Tensor:
     """``(items, 3N)``: equal rows mean that an item goes on from where it was left."""
     voltage = state.voltage.detach()
+    assert state.spikes is not None  # a LIF has them
     parts = (voltage.real, voltage.imag if voltage.is_complex() else torch.zeros_like(voltage), state.spikes.detach())
     return torch.cat([part.reshape(-1, voltage.shape[-1]) for part in parts], dim=1)
 
@@ -28,10 +31,10 @@ class Streams:
     def __reduce__(self) -> tuple[Any, ...]:
         return Streams, ()  # no state keeps its memory through a copy or a pickle
 
-    def keep(self, state: LIFState, value: Tensor) -> None:
+    def keep(self, state: LayerState, value: Tensor) -> None:
         self._kept[state.voltage.untyped_storage()] = value
 
-    def find(self, state: LIFState) -> Tensor | None:
+    def find(self, state: LayerState) -> Tensor | None:
         return self._kept.get(state.voltage.untyped_storage())
 
     def values(self) -> list[Tensor]:

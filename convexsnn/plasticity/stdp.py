@@ -9,9 +9,9 @@ from torch import Tensor
 
 from convexsnn import _checks, _weights
 from convexsnn._distributed import sum_over_ranks
-from convexsnn.layers import LIF, LIFState
+from convexsnn.layers import LIF
 from convexsnn.plasticity._rule import LocalRule, Schedule, value_at
-from convexsnn.plasticity._streams import Streams, fingerprint
+from convexsnn.plasticity._streams import LayerState, Streams, fingerprint
 
 
 class _Carry(NamedTuple):
@@ -88,7 +88,7 @@ class STDP(LocalRule):
         self._streams = Streams()
 
     @torch.no_grad()
-    def observe(self, x: Tensor, state: LIFState | None = None) -> tuple[Tensor, LIFState]:
+    def observe(self, x: Tensor, state: LayerState | None = None) -> tuple[Tensor, LayerState]:
         """Run the layer as ``layer(x, state)`` does, and note the pairs, with those that began in earlier pieces."""
         spikes, last = self.layer(x, state)
         memory, wide = self._memory_on(x.device), _checks.widest_dtype(x.device)
@@ -109,7 +109,7 @@ class STDP(LocalRule):
         N, inputs = self.layer.num_neurons, self.layer.in_features * (1 + self.layer.delays)
         return 1, 3 * N, N, N + inputs * ("input_weight" in self._names)
 
-    def _carried_to(self, state: LIFState | None, items: int) -> _Carry:
+    def _carried_to(self, state: LayerState | None, items: int) -> _Carry:
         """Zero for each item that does not go on from where ``observe`` left it, as after a reset."""
         latest, widths = self._memory["carry"], list(self._carry_widths())
         kept = None if state is None else self._streams.find(state)
@@ -119,12 +119,13 @@ class STDP(LocalRule):
         goes_on = (_Carry(*kept.split(widths, dim=1)).state == fingerprint(state).to(kept)).all(1, keepdim=True)
         return _Carry(*(kept * goes_on).split(widths, dim=1))
 
-    def _arrivals(self, x: Tensor, state: LIFState | None) -> list[Tensor]:
+    def _arrivals(self, x: Tensor, state: LayerState | None) -> list[Tensor]:
         """The input as it reaches the synapses of each delay, from 0 on, if those learn."""
         if "input_weight" not in self._names:
             return []
         delays = self.layer.delays
-        before = x.new_zeros(delays, *x.shape[1:]) if state is None else state.inputs.reshape(delays, *x.shape[1:])
+        shape, inputs = (delays, *x.shape[1:]), None if state is None else state.inputs
+        before = x.new_zeros(shape) if inputs is None else inputs.reshape(shape)
         line = torch.cat([before.to(x), x])
         return [line[delays - delay :][: len(x)] for delay in range(delays + 1)]
 

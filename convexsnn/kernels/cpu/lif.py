@@ -8,7 +8,18 @@ from torch import Tensor
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.buffers import large_array
-from convexsnn.kernels.cpu.lif_layer import MOST_FEATURES, Constants, Stored, constants_of, group_size, matrix_like
+from convexsnn.kernels.cpu.lif_layer import (
+    MOST_FEATURES,
+    Constants,
+    Filters,
+    Stored,
+    after_reset,
+    constants_of,
+    filters_of,
+    group_size,
+    matrix_like,
+    share_kept,
+)
 from convexsnn.kernels.cpu.products import multiply
 from convexsnn.kernels.cpu.simd import LANES, all_finite, allocating, copy_row, inline, kernel, like
 from convexsnn.kernels.cpu.spike_sums import add_rows
@@ -20,11 +31,10 @@ from convexsnn.kernels.cpu.vectors import (
     load,
     load_part,
     prefetch,
-    spread,
     store,
     store_part,
 )
-from convexsnn.kernels.lif_types import LIFOptions, LIFProblem, LIFResult, result_shapes
+from convexsnn.kernels.lif_types import COUPLING, JUMP, RATE, SUBTRACT, LIFOptions, LIFProblem, LIFResult, result_shapes
 from convexsnn.kernels.status import DONE, NOT_FINITE
 
 _FEW = 4  # steps of all items together, up to which transposing the weights would cost more than using them
@@ -41,8 +51,7 @@ class _Group(NamedTuple):
     """Padded rows for the items in hand."""
 
     current: Array
-    re: Array
-    im: Array
+    state: Array  # (parts, rows, neurons)
     s: Array
     fired: Array  # a list of the neurons
     counts: Array  # the length of each list
@@ -93,74 +102,118 @@ def _gather_current(group: _Group, layer: Stored, weights: _Weights, t: int, fir
 
 
 @inline
+def _filter(group: _Group, layer: Stored, constants: Constants, filters: Filters, items: int) -> None:
+    """Take the current through the synapse and the adaptation, and leave in its place what it adds to the voltage."""
+    for i in range(0, len(layer.threshold), lanes_of(layer.threshold)):
+        bias = load(filters.bias, i)
+        synapse = load(filters.synapse, i)
+        gain = load(filters.gain, i)
+        rate = load(filters.adaptation, (RATE, i))
+        coupling = load(filters.adaptation, (COUPLING, i))
+        jump = load(filters.adaptation, (JUMP, i))
+        for row in range(items):
+            drive = synapse * load(group.state, (layer.current, row, i)) + (load(group.current, (row, i)) + bias)
+            store(group.state, (layer.current, row, i), drive)
+            if layer.adaptation:
+                s = load(group.s, (row, i))
+                a = after_reset(layer, constants, i, load(group.state, (0, row, i)), s)
+                w = load(group.state, (layer.adaptation, row, i))
+                w += rate * (coupling * a + jump * s - w)
+                store(group.state, (layer.adaptation, row, i), w)
+                drive -= w
+            store(group.current, (row, i), gain * drive)
+
+
+@inline
 def _update(group: _Group, layer: Stored, constants: Constants, t: int, first: int, stop: int, result: Any) -> None:
     """Reset, leak, integrate and fire."""
-    model, turns, keeps = layer.threshold, len(layer.phase) > 0, len(result.voltages) > 0
-    one, wipes, subtracts = spread(model, 1), spread(model, layer.hard), spread(model, not layer.hard)
     for row in range(stop - first):
         item, count = first + row, 0
-        for i in range(0, len(model), lanes_of(model)):
+        for i in range(0, len(layer.threshold), lanes_of(layer.threshold)):
             s, threshold, fade = load(group.s, (row, i)), load(constants.threshold, i), load(constants.fade, i)
-            kept = one - wipes * s
-            a = kept * load(group.re, (row, i)) - subtracts * threshold * s
+            a = after_reset(layer, constants, i, load(group.state, (0, row, i)), s)
             re = fade * a + (load(group.current, (row, i)) + load(constants.bias, i))
-            if turns:
-                b, turn = kept * load(group.im, (row, i)), load(constants.turn, i)
-                re, im = re - turn * b, fade * b + turn * a
-                store(group.im, (row, i), im)
-                if keeps:
-                    store_part(result.voltages, (t, item, 1, i), im)
+            if layer.im:
+                b, turn = share_kept(layer, s) * load(group.state, (layer.im, row, i)), load(constants.turn, i)
+                re -= turn * b
+                store(group.state, (layer.im, row, i), fade * b + turn * a)
+            if layer.reset == SUBTRACT:
+                re -= threshold * s
             s = above(re, threshold)
-            store(group.re, (row, i), re)
+            store(group.state, (0, row, i), re)
             store(group.s, (row, i), s)
             store_part(result.spikes, (t, item, i), s)
             prefetch(result.spikes, (t + 1, item, i))
-            if keeps:
-                store_part(result.voltages, (t, item, 0, i), re)
-                prefetch(result.voltages, (t + 1, item, 0, i))
+            if len(result.tape):
+                store_part(result.tape, (t, item, 0, i), re)
+                prefetch(result.tape, (t + 1, item, 0, i))
             if len(layer.recurrent):
                 count = list_above(group.fired[row], count, i, re, threshold)
         group.counts[row] = count
 
 
 @inline
-def _take_up(held: Array, given: Array, first: int, stop: int) -> None:
+def _tape_other_parts(group: _Group, tape: Array, t: int, first: int, stop: int) -> None:
+    _, _, parts, neurons = tape.shape
     for row in range(stop - first):
-        held[row] = 0
-        if len(given):
-            copy_row(given[first + row], held[row])
+        for part in range(1, parts):
+            for i in range(0, neurons, lanes_of(tape)):
+                store_part(tape, (t, first + row, part, i), load(group.state, (part, row, i)))
+                prefetch(tape, (t + 1, first + row, part, i))
 
 
 @inline
-def _hand_back(held: Array, last: Array, first: int, stop: int) -> bool:
+def _take_up(group: _Group, layer: Stored, first: int, stop: int) -> None:
+    for row in range(stop - first):
+        group.s[row] = 0
+        if len(layer.s):
+            copy_row(layer.s[first + row], group.s[row])
+        for part in range(layer.parts):
+            group.state[part, row] = 0
+            if len(layer.state):
+                copy_row(layer.state[first + row, part], group.state[part, row])
+
+
+@inline
+def _hand_back(group: _Group, result: Any, first: int, stop: int) -> bool:
     """Returns whether all is finite. A voltage that is not stays so, and the last one speaks for the whole run."""
     finite = True
-    for row in range(stop - first if len(last) else 0):
-        copy_row(held[row], last[first + row])
-        finite &= all_finite(last[first + row])
+    for row in range(stop - first):
+        copy_row(group.s[row], result.last_s[first + row])
+        for part in range(len(group.state)):
+            copy_row(group.state[part, row], result.last[first + row, part])
+            finite &= all_finite(result.last[first + row, part])
     return finite
 
 
 @inline
 def _run_group(
-    first: int, stop: int, layer: Stored, constants: Constants, weights: _Weights, group: _Group, result: Any
+    first: int,
+    stop: int,
+    layer: Stored,
+    constants: Constants,
+    filters: Filters,
+    weights: _Weights,
+    group: _Group,
+    result: Any,
 ) -> bool:
-    _take_up(group.re, layer.re, first, stop)
-    _take_up(group.im, layer.im, first, stop)
-    _take_up(group.s, layer.s, first, stop)
+    _take_up(group, layer, first, stop)
     for t in range(len(layer.x)):
         _gather_current(group, layer, weights, t, first, stop)
+        if layer.current:
+            _filter(group, layer, constants, filters, stop - first)
         _update(group, layer, constants, t, first, stop, result)
-    _hand_back(group.s, result.last_s, first, stop)
-    return _hand_back(group.re, result.last_re, first, stop) & _hand_back(group.im, result.last_im, first, stop)
+        if layer.parts > 1 and len(result.tape):
+            _tape_other_parts(group, result.tape, t, first, stop)
+    return _hand_back(group, result, first, stop)
 
 
 @allocating
-def _blank_group(model: Array, items: int) -> _Group:
-    N = len(model)
+def _blank_group(layer: Stored, items: int) -> _Group:
+    model, N = layer.threshold, len(layer.threshold)
     current, s = matrix_like(model, items, N), matrix_like(model, items, N)
-    re, im = matrix_like(model, items, N), matrix_like(model, items, N)
-    return _Group(current, re, im, s, np.empty((items, N + LANES), np.uint32), np.empty(items, np.int64))
+    state = matrix_like(model, layer.parts * items, N)[: layer.parts * items].reshape(layer.parts, items, s.shape[1])
+    return _Group(current, state, s, np.empty((items, N + LANES), np.uint32), np.empty(items, np.int64))
 
 
 @kernel
@@ -168,21 +221,23 @@ def _run(first: int, stop: int, layer: Stored, result: Any) -> bool:
     """Returns whether anything is not finite."""
     transposes = len(layer.threshold) if layer.x.shape[0] * layer.x.shape[1] > _FEW else 0
     weights = _Weights(_transposed(layer.weight[:transposes]), _transposed(layer.recurrent[:transposes]))
-    constants, size = constants_of(layer), group_size(stop - first, len(layer.threshold))
-    group = _blank_group(layer.threshold, size)
+    constants, size = constants_of(layer), group_size(stop - first, layer)
+    filters = filters_of(layer, constants)
+    group = _blank_group(layer, size)
     finite = all_finite(layer.threshold) and all_finite(layer.recurrent.ravel())
     for start in range(first, stop, size):
-        finite &= _run_group(start, min(start + size, stop), layer, constants, weights, group, result)
+        finite &= _run_group(start, min(start + size, stop), layer, constants, filters, weights, group, result)
     return not finite
 
 
-def lif(neurons: LIFProblem, reset: LIFOptions, keep_voltages: bool) -> tuple[LIFResult, Tensor]:
+def lif(neurons: LIFProblem, options: LIFOptions, keep_tape: bool) -> tuple[LIFResult, Tensor]:
     if neurons.x.shape[-1] > MOST_FEATURES:
         neurons = neurons._replace(x=neurons.current(), input_weight=None, bias=None)
-    layer, (steps, batch, _, N) = Stored.of(neurons, reset), neurons.sizes()
-    result: Any = LIFResult._make(large_array(shape, layer.x.dtype) for shape in result_shapes(neurons, keep_voltages))
+    layer, (steps, batch, N) = Stored.of(neurons, options), neurons.sizes()
+    shapes = result_shapes(neurons, options, keep_tape)
+    result: Any = LIFResult._make(large_array(shape, layer.x.dtype) for shape in shapes)
     weights = layer.weight.size + layer.recurrent.size
-    cost = steps * (5 * N + weights / 10)
+    cost = steps * (5 * N * layer.parts + weights / 10)
     if failed := over_batch(lambda first, stop: _run(first, stop, layer, result), batch, cost, pieces=1, setup=weights):
         for value in result:
             value.fill(np.nan)

@@ -9,7 +9,8 @@ from torch import Tensor
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.products import ROWS
 from convexsnn.kernels.cpu.simd import LANES, allocating, array, copy_row, inline, zero_row, zero_rows
-from convexsnn.kernels.lif_types import LIFOptions, LIFProblem
+from convexsnn.kernels.cpu.vectors import Vector, load, spread
+from convexsnn.kernels.lif_types import ADAPTATION_ROWS, HARD, SOFT, LIFOptions, LIFProblem
 from convexsnn.kernels.types import NEVER
 
 # Up to this K the kernels take the input's product themselves, and the current never leaves the cache.
@@ -28,16 +29,25 @@ class Stored(NamedTuple):
     raw_decay: Array
     phase: Array
     threshold: Array
-    re: Array
-    im: Array
+    raw_synapse: Array
+    raw_adaptation: Array
+    adaptation_range: Array
+    reset_voltage: Array
+    state: Array
     s: Array
-    hard: bool
+    reset: int
     detached: bool
+    averaged: bool
+    im: int  # the ``Parts``
+    current: int
+    adaptation: int
+    parts: int
 
     @staticmethod
-    def of(neurons: LIFProblem, reset: LIFOptions) -> "Stored":
+    def of(neurons: LIFProblem, options: LIFOptions) -> "Stored":
         threshold = array(neurons.threshold)
-        no_row, no_matrix = threshold[:0], threshold[None][:0]
+        no_row = threshold[:0]
+        no_matrix = threshold[None][:0]
 
         def optional(value: Tensor | None, absent: Array) -> Array:
             return absent if value is None else array(value)
@@ -50,10 +60,14 @@ class Stored(NamedTuple):
             array(neurons.raw_decay),
             optional(neurons.phase, no_row),
             threshold,
-            optional(neurons.re, no_matrix),
-            optional(neurons.im, no_matrix),
+            optional(neurons.raw_synapse, no_row),
+            optional(neurons.raw_adaptation, no_matrix),
+            optional(neurons.adaptation_range, no_matrix),
+            optional(neurons.reset_voltage, no_row),
+            optional(neurons.state, no_matrix[:, None]),
             optional(neurons.s, no_matrix),
-            *reset,
+            *options,
+            *neurons.parts(options),
         )
 
 
@@ -63,35 +77,89 @@ class Constants(NamedTuple):
     fade: Array  # the decay's real part
     turn: Array  # its imaginary part
     threshold: Array  # out of reach in the padding
+    drop: Array  # what a spike takes from the voltage before the leak, once a hard reset has wiped it
+    bias: Array  # zeros if the current is filtered, which takes the bias in
+
+
+class Filters(NamedTuple):
+    """Padded rows of the constants between the input and the voltage. They are empty unless the state has a current."""
+
     bias: Array
+    synapse: Array
+    gain: Array
+    adaptation: Array  # a row for each of its constants
 
 
 @inline
-def decay_size(raw: float) -> tuple[float, float]:
-    """``|λ|`` as in ``reference.decay``, and its derivative."""
-    size = raw - 2 * np.floor(raw / 2)
+def folded(raw: float) -> tuple[float, float]:
+    """As in ``reference.decay``, and its derivative."""
+    size = np.float64(raw) - 2 * np.floor(np.float64(raw) / 2)
     return (2 - size, -1.0) if size > 1 else (size, 1.0)
+
+
+@inline
+def within(layer: Stored, row: int, i: int) -> tuple[float, float]:
+    """A constant of adaptation, and its derivative."""
+    size, slope = folded(layer.raw_adaptation[row, i])
+    low = np.float64(layer.adaptation_range[row, 0])
+    span = layer.adaptation_range[row, 1] - low
+    return low + span * size, span * slope
 
 
 @allocating
 def constants_of(layer: Stored) -> Constants:
-    model, N = layer.threshold, len(layer.threshold)
-    constants = Constants(zero_row(model, N), zero_row(model, N), zero_row(model, N), zero_row(model, N))
+    rows = zero_rows(layer.threshold, 5, len(layer.threshold))
+    constants = Constants(rows[0], rows[1], rows[2], rows[3], rows[4])
     constants.threshold[:] = NEVER
     copy_row(layer.threshold, constants.threshold)
-    copy_row(layer.bias, constants.bias)
+    if not layer.current:
+        copy_row(layer.bias, constants.bias)
+    if layer.reset == SOFT:
+        copy_row(layer.threshold, constants.drop)
+    for i in range(len(layer.reset_voltage) if layer.reset == HARD else 0):
+        constants.drop[i] = -layer.reset_voltage[i]
     for i in range(len(layer.threshold)):
-        constants.fade[i], _ = decay_size(np.float64(layer.raw_decay[i]))
+        constants.fade[i], _ = folded(layer.raw_decay[i])
     for i in range(len(layer.phase)):
         size = constants.fade[i]
         constants.fade[i], constants.turn[i] = size * math.cos(layer.phase[i]), size * math.sin(layer.phase[i])
     return constants
 
 
+@allocating
+def filters_of(layer: Stored, constants: Constants) -> Filters:
+    model = layer.threshold
+    N = len(model) if layer.current else 0
+    filters = Filters(zero_row(model, N), zero_row(model, N), zero_row(model, N), zero_rows(model, ADAPTATION_ROWS, N))
+    copy_row(layer.bias, filters.bias)
+    for i in range(N):
+        filters.gain[i] = 1 - constants.fade[i] if layer.averaged else 1
+    for i in range(len(layer.raw_synapse)):
+        filters.synapse[i], _ = folded(layer.raw_synapse[i])
+    for row in range(len(layer.raw_adaptation)):
+        for i in range(N):
+            filters.adaptation[row, i], _ = within(layer, row, i)
+    return filters
+
+
 @inline
-def group_size(items: int, neurons: int) -> int:
-    """How many items step together."""
-    return min(items, max(_GROUP_ENTRIES // neurons // ROWS, 2) * ROWS)
+def share_kept(layer: Stored, s: Vector) -> Vector:
+    """Of the voltage, through the reset."""
+    return spread(layer.threshold, 1) - spread(layer.threshold, layer.reset == HARD) * s
+
+
+@inline
+def after_reset(layer: Stored, constants: Constants, i: int, re: Vector, s: Vector) -> Vector:
+    return share_kept(layer, s) * re - load(constants.drop, i) * s
+
+
+@inline
+def group_size(items: int, layer: Stored) -> int:
+    """How many items step together. A product with weights is slow on fewer than two blocks of rows."""
+    fitting = _GROUP_ENTRIES // len(layer.threshold)
+    if len(layer.weight) or len(layer.recurrent):
+        return min(items, max(fitting // ROWS, 2) * ROWS)
+    return min(items, max(fitting, 1))
 
 
 @allocating

@@ -1,15 +1,70 @@
 """``reference.lif``, fused over time. cuBLAS takes the input's product."""
 
 import torch
+import triton
 import triton.language as tl
 from torch import Tensor
 
 from convexsnn.kernels.gpu import tiles
-from convexsnn.kernels.gpu.lif_layer import Layer, Shape, after_reset, constants_of, layout, or_zeros, tile_of
+from convexsnn.kernels.gpu.lif_layer import (
+    SUBTRACT,
+    Constants,
+    Filters,
+    Kind,
+    Layer,
+    Shape,
+    State,
+    Tile,
+    after_reset,
+    arguments_of,
+    constants_of,
+    filters_of,
+    layout,
+    load_state,
+    or_zeros,
+    store_state,
+    tile_of,
+    wiped,
+)
 from convexsnn.kernels.gpu.lists import append_nonzero, times_matrix
 from convexsnn.kernels.gpu.status import DONE, NOT_FINITE
-from convexsnn.kernels.gpu.tiles import Number, Value, all_finite, fetch, is_finite, keep
+from convexsnn.kernels.gpu.tiles import Number, Value, all_finite, is_finite
 from convexsnn.kernels.lif_types import LIFOptions, LIFProblem, LIFResult, result_shapes
+
+
+@triton.jit
+def _step(
+    old: State, s: Value, drive: Value, layer: Layer, constants: Constants, filters: Filters, K: tl.constexpr
+) -> State:
+    a, im, w = after_reset(old.re, s, layer, constants, K), old.im, old.adaptation
+    if layer.raw_synapse is not None:
+        drive += filters.synapse * old.current
+    current = drive
+    if K.ADAPTATION > 0:
+        w += filters.rate * (filters.coupling * a + filters.jump * s - w)
+        drive -= w
+    if K.AVERAGED:
+        drive *= 1 - constants.fade
+    re = constants.fade * a + drive
+    if K.IM > 0:
+        b = wiped(im, s, K)
+        re, im = re - constants.turn * b, constants.fade * b + constants.turn * a
+    if K.RESET == SUBTRACT:
+        re -= constants.threshold * s
+    return State(re, im, current, w)
+
+
+@triton.jit
+def _store(
+    state: State, s: Value, last: Value, last_s: Value, layer: Layer, tile: Tile, S: tl.constexpr, K: tl.constexpr
+) -> None:
+    """With the barriers of ``tiles.keep``, if other tiles are to take this one's registers."""
+    if S.TILES > 1:
+        tl.debug_barrier()
+    store_state(state, last, layer, tile, K)
+    tl.store(last_s + tile.place, s, tile.live)
+    if S.TILES > 1:
+        tl.debug_barrier()
 
 
 @tiles.kernel
@@ -20,21 +75,29 @@ def _lif(
     raw_decay: Value,
     phase: Value,
     threshold: Value,
-    first_re: Value,
-    first_im: Value,
+    raw_synapse: Value,
+    raw_adaptation: Value,
+    adaptation_range: Value,
+    reset_voltage: Value,
+    first: Value,
     first_s: Value,
     lists: Value,
     spikes: Value,
-    last_re: Value,
-    last_im: Value,
+    last: Value,
     last_s: Value,
-    voltages: Value,
+    tape: Value,
     status: Value,
     T: Number,
     B: Number,
     N: Value,
     strips: Number,
-    HARD: tl.constexpr,
+    RESET: tl.constexpr,
+    DETACHED: tl.constexpr,
+    AVERAGED: tl.constexpr,
+    IM: tl.constexpr,
+    CURRENT: tl.constexpr,
+    ADAPTATION: tl.constexpr,
+    PARTS: tl.constexpr,
     KEEP: tl.constexpr,
     BLOCK: tl.constexpr,
     TILES: tl.constexpr,
@@ -42,18 +105,26 @@ def _lif(
 ) -> None:
     """With ``outgoing`` weights a program has one item, and two lists: of the last step's spikes, and of this one's."""
     S: tl.constexpr = Shape(BLOCK, TILES, ITEMS)
-    PARTS: tl.constexpr = 1 if phase is None else 2
-    real: tl.constexpr = current.dtype.element_ty
-    layer, program = Layer(raw_decay, phase, threshold, B, N, strips), tl.program_id(0).to(tl.int64)
-    tile = tile_of(layer, 0, S)
-    constants, count, sent = constants_of(layer, tile), tl.zeros((), tl.int32), spikes if first_s is None else first_s
-    re, im, s = tl.zeros_like(constants.fade), tl.zeros_like(constants.fade), tl.zeros_like(constants.fade)
+    K: tl.constexpr = Kind(RESET, DETACHED, AVERAGED, IM, CURRENT, ADAPTATION, PARTS)
+    real: tl.constexpr = threshold.dtype.element_ty
+    layer = Layer(
+        raw_decay, phase, threshold, raw_synapse, raw_adaptation, adaptation_range, reset_voltage, B, N, strips
+    )
+    program, tile = tl.program_id(0).to(tl.int64), tile_of(layer, 0, S, K)
+    constants, count, sent = (
+        constants_of(layer, tile, K),
+        tl.zeros((), tl.int32),
+        spikes if first_s is None else first_s,
+    )
+    filters, _slopes = filters_of(layer, tile)
+    s = tl.zeros_like(constants.fade)
+    state = State(s, s, s, s)
     for number in range(TILES):
-        tile = tile_of(layer, number, S)
-        re = keep(or_zeros(first_re, tile.place, tile.live, real), last_re + tile.place, tile.live, S)
-        s = keep(or_zeros(first_s, tile.place, tile.live, real), last_s + tile.place, tile.live, S)
-        if PARTS == 2:
-            im = keep(or_zeros(first_im, tile.place, tile.live, real), last_im + tile.place, tile.live, S)
+        tile = tile_of(layer, number, S, K)
+        state = load_state(first, 0, tile.live, layer, tile, K)
+        s = or_zeros(first_s, tile.place, tile.live, real)
+        if TILES > 1:
+            _store(state, s, last, last_s, layer, tile, S, K)
         if outgoing is not None:
             count = append_nonzero(lists + 2 * program * N, count, s, tile.at)
 
@@ -64,68 +135,54 @@ def _lif(
             tl.debug_barrier()
         for number in range(TILES):
             if TILES > 1:
-                tile = tile_of(layer, number, S)
-                constants = constants_of(layer, tile)
-            here, live = t * B * N + tile.place, tile.live
-            drive = tl.load(current + here, live, 0)
+                tile = tile_of(layer, number, S, K)
+                constants = constants_of(layer, tile, K)
+                filters, _slopes = filters_of(layer, tile)
+                state = load_state(last, 0, tile.live, layer, tile, K)
+                s = tl.load(last_s + tile.place, tile.live, 0)
+            here = t * B * N + tile.place
+            drive = tl.load(current + here, tile.live, 0)
             if outgoing is not None:
                 drive += times_matrix(
                     sent + program * N, lists + (2 * program + t % 2) * N, arriving, outgoing, tile.at, N
                 )
-            s = fetch(s, last_s + tile.place, live, S)
-            a = after_reset(fetch(re, last_re + tile.place, live, S), s, constants.threshold, HARD)
-            re, taped = constants.fade * a + drive, voltages + (t * B + tile.item) * PARTS * N + tile.at
-            if PARTS == 2:
-                b = after_reset(fetch(im, last_im + tile.place, live, S), s, 0.0, HARD)
-                re = re - constants.turn * b
-                im = keep(constants.fade * b + constants.turn * a, last_im + tile.place, live, S)
-                if KEEP:
-                    tl.store(taped + N, im, live)
-            s = keep(((re > constants.threshold) & live).to(real), last_s + tile.place, live, S)
-            re = keep(re, last_re + tile.place, live, S)
-            tl.store(spikes + here, s, live)
+            state = _step(state, s, drive, layer, constants, filters, K)
+            s = ((state.re > constants.threshold) & tile.live).to(real)
+            tl.store(spikes + here, s, tile.live)
+            if TILES > 1:
+                _store(state, s, last, last_s, layer, tile, S, K)
             if KEEP:
-                tl.store(taped, re, live)
+                store_state(state, tape + t * B * PARTS * N, layer, tile, K)
             if outgoing is not None:
                 count = append_nonzero(lists + (2 * program + 1 - t % 2) * N, count, s, tile.at)
         sent, t = spikes + t * B * N, t + 1
 
     finite = tl.full((), 1, tl.int1) if outgoing is None else is_finite(tl.load(largest_weight))
     for number in range(TILES):  # a voltage that is not finite stays so, and the last one speaks for the whole run
-        tile = tile_of(layer, number, S)
-        finite &= all_finite(fetch(re, last_re + tile.place, tile.live, S) + 0 * constants_of(layer, tile).threshold)
+        tile = tile_of(layer, number, S, K)
+        re = tiles.fetch(state.re, last + tile.in_state, tile.live, S)
+        finite &= all_finite(re + 0 * constants_of(layer, tile, K).threshold)
     tl.store(status + program, tl.where(finite, DONE, NOT_FINITE))
     if TILES == 1:
-        tl.store(last_re + tile.place, re, tile.live)
-        tl.store(last_s + tile.place, s, tile.live)
-        if PARTS == 2:
-            tl.store(last_im + tile.place, im, tile.live)
+        _store(state, s, last, last_s, layer, tile, S, K)
 
 
-def lif(neurons: LIFProblem, reset: LIFOptions, keep_voltages: bool) -> tuple[LIFResult, Tensor]:
-    (T, B, _, N), recurrent, empty = neurons.sizes(), neurons.recurrent_weight, neurons.x.new_empty
+def lif(neurons: LIFProblem, options: LIFOptions, keep_tape: bool) -> tuple[LIFResult, Tensor]:
+    (_, B, N), recurrent, empty = neurons.sizes(), neurons.recurrent_weight, neurons.x.new_empty
     programs, sizes = layout(B, N, coupled=recurrent is not None)
-    result, status = LIFResult(*map(empty, result_shapes(neurons, keep_voltages))), empty(programs, dtype=torch.int64)
+    result = LIFResult(*map(empty, result_shapes(neurons, options, keep_tape)))
+    status = empty(programs, dtype=torch.int64)
     tiles.launch(
         _lif,
         programs,
         current=neurons.current(),
         outgoing=None if recurrent is None else recurrent.T,
         largest_weight=None if recurrent is None else torch.linalg.vector_norm(recurrent, torch.inf),
-        raw_decay=neurons.raw_decay,
-        phase=neurons.phase,
-        threshold=neurons.threshold,
-        first_re=neurons.re,
-        first_im=neurons.im,
-        first_s=neurons.s,
         lists=None if recurrent is None else empty(B, 2, N, dtype=torch.int32),
-        **result._asdict(),
         status=status,
-        T=T,
-        B=B,
-        N=N,
-        HARD=reset.hard,
-        KEEP=keep_voltages,
+        KEEP=keep_tape,
+        **result._asdict(),
+        **arguments_of(neurons, options),
         **sizes,
     )
     return result, status

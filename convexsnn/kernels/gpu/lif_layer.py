@@ -4,14 +4,17 @@ Where neurons act on each other, a program holds all neurons of its items, in as
 the programs spread over batch × neurons. Each is then one warp with one tile, and needs no barrier.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
 
+from convexsnn.kernels import lif_types
 from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.tiles import Value
 
+HARD, SOFT, SUBTRACT = map(tl.constexpr, (lif_types.HARD, lif_types.SOFT, lif_types.SUBTRACT))
+RATE, COUPLING, JUMP = map(tl.constexpr, (lif_types.RATE, lif_types.COUPLING, lif_types.JUMP))
 _WARP = 32  # threads. With one entry each, no value ever has to pass between them.
 _WARP_NEURONS = 128  # of a program that holds all neurons: a thread loads four at once
 _MOST_SHARED = 1024  # neurons in a tile of several items, whose threads then need all 255 registers
@@ -25,10 +28,28 @@ class Shape(NamedTuple):
     ITEMS: int
 
 
+class Kind(NamedTuple):
+    """The ``LIFOptions`` and the ``Parts``, at compile time."""
+
+    RESET: int
+    DETACHED: bool
+    AVERAGED: bool
+    IM: int
+    CURRENT: int
+    ADAPTATION: int
+    PARTS: int
+
+
 class Layer(NamedTuple):
+    """Pointers to the constants, of which all but the decay and the threshold may be None, and the sizes."""
+
     raw_decay: Value
-    phase: Value  # or None
+    phase: Value
     threshold: Value
+    raw_synapse: Value
+    raw_adaptation: Value
+    adaptation_range: Value
+    reset_voltage: Value
     B: Value
     N: Value
     strips: Value  # programs side by side along the neurons
@@ -39,14 +60,33 @@ class Tile(NamedTuple):
     item: Value  # (1, ITEMS)
     place: Value  # in a (batch, N) tensor
     live: Value
+    in_state: Value  # the place of the voltage in a (batch, parts, N) tensor
 
 
 class Constants(NamedTuple):
     fade: Value  # the decay's real part
     turn: Value  # its imaginary part
     threshold: Value
+    drop: Value  # what a spike takes from the voltage before the leak, once a hard reset has wiped it
     raw_fade: Value  # the derivative of the fade for the raw decay
     raw_turn: Value
+
+
+class Filters(NamedTuple):
+    """The constants between the input and the voltage, or their derivatives for the raw ones. Absent ones are zeros."""
+
+    synapse: Value
+    rate: Value
+    coupling: Value
+    jump: Value
+
+
+def arguments_of(neurons: lif_types.LIFProblem, options: lif_types.LIFOptions) -> dict[str, Any]:
+    """What both kernels take of the problem, but for its input and its weights."""
+    constants = {name: getattr(neurons, name) for name in Layer._fields if name in neurons._fields}
+    kind = Kind(*options, *neurons.parts(options))
+    T, B, N = neurons.sizes()
+    return {**constants, "first": neurons.state, "first_s": neurons.s, "T": T, "B": B, "N": N, **kind._asdict()}
 
 
 def layout(batch: int, neurons: int, coupled: bool, items: int = 1) -> tuple[int, dict[str, int]]:
@@ -63,26 +103,65 @@ def layout(batch: int, neurons: int, coupled: bool, items: int = 1) -> tuple[int
 
 
 @triton.jit
-def tile_of(layer: Layer, tile: Value, S: tl.constexpr) -> Tile:
+def tile_of(layer: Layer, tile: Value, S: tl.constexpr, K: tl.constexpr) -> Tile:
     program = tl.program_id(0).to(tl.int64)
     at = (program % layer.strips + tile) * S.BLOCK + tl.arange(0, S.BLOCK)[:, None]
     item = program // layer.strips * S.ITEMS + tl.arange(0, S.ITEMS)[None, :]
-    return Tile(at, item, item * layer.N + at, (at < layer.N) & (item < layer.B))
+    return Tile(at, item, item * layer.N + at, (at < layer.N) & (item < layer.B), item * K.PARTS * layer.N + at)
 
 
 @triton.jit
-def constants_of(layer: Layer, tile: Tile) -> Constants:
-    """The decay is as in ``reference.decay``."""
-    at = tile.place - tile.item * layer.N  # in the tile's shape, so that the values lie where they are used
-    raw, threshold = tl.load(layer.raw_decay + at, tile.live, 0), tl.load(layer.threshold + at, tile.live, 0)
-    folded = raw - 2 * tl.floor(raw * 0.5)
-    size, slope = tl.where(folded > 1, 2 - folded, folded), tl.where(folded > 1, -1, 1).to(raw.dtype)
-    constants = Constants(size, tl.zeros_like(size), threshold, slope, tl.zeros_like(size))
+def _of_neurons(pointer: Value, layer: Layer, tile: Tile) -> Value:
+    """In the tile's shape, so that the values lie where they are used."""
+    return tl.load(pointer + tile.place - tile.item * layer.N, tile.live, 0)
+
+
+@triton.jit
+def _folded(raw: Value) -> tuple[Value, Value]:
+    """As in ``reference.decay``, and its derivative."""
+    size = raw - 2 * tl.floor(raw * 0.5)
+    return tl.where(size > 1, 2 - size, size), tl.where(size > 1, -1, 1).to(raw.dtype)
+
+
+@triton.jit
+def constants_of(layer: Layer, tile: Tile, K: tl.constexpr) -> Constants:
+    threshold = _of_neurons(layer.threshold, layer, tile)
+    size, slope = _folded(_of_neurons(layer.raw_decay, layer, tile))
+    zeros = tl.zeros_like(size)
+    drop = threshold if K.RESET == SOFT else zeros
+    if K.RESET == HARD and layer.reset_voltage is not None:
+        drop = -_of_neurons(layer.reset_voltage, layer, tile)
+    constants = Constants(size, zeros, threshold, drop, slope, zeros)
     if layer.phase is not None:
-        phase = tl.load(layer.phase + at, tile.live, 0)
+        phase = _of_neurons(layer.phase, layer, tile)
         cosine, sine = tl.cos(phase), tl.sin(phase)
-        constants = Constants(size * cosine, size * sine, threshold, slope * cosine, slope * sine)
+        constants = Constants(size * cosine, size * sine, threshold, drop, slope * cosine, slope * sine)
     return constants
+
+
+@triton.jit
+def _within(layer: Layer, tile: Tile, ROW: tl.constexpr) -> tuple[Value, Value]:
+    """A constant of adaptation, and its derivative."""
+    size, slope = _folded(_of_neurons(layer.raw_adaptation + ROW * layer.N, layer, tile))
+    low = tl.load(layer.adaptation_range + 2 * ROW)
+    span = tl.load(layer.adaptation_range + 2 * ROW + 1) - low
+    return low + span * size, span * slope
+
+
+@triton.jit
+def filters_of(layer: Layer, tile: Tile) -> tuple[Filters, Filters]:
+    """The constants, and their derivatives."""
+    zeros = tl.zeros(tile.place.shape, layer.threshold.dtype.element_ty)
+    synapse, d_synapse = zeros, zeros
+    if layer.raw_synapse is not None:
+        synapse, d_synapse = _folded(_of_neurons(layer.raw_synapse, layer, tile))
+    values, slopes = Filters(synapse, zeros, zeros, zeros), Filters(d_synapse, zeros, zeros, zeros)
+    if layer.raw_adaptation is not None:
+        rate, d_rate = _within(layer, tile, RATE)
+        coupling, d_coupling = _within(layer, tile, COUPLING)
+        jump, d_jump = _within(layer, tile, JUMP)
+        values, slopes = Filters(synapse, rate, coupling, jump), Filters(d_synapse, d_rate, d_coupling, d_jump)
+    return values, slopes
 
 
 @triton.jit
@@ -92,6 +171,48 @@ def or_zeros(pointer: Value, place: Value, live: Value, real: tl.constexpr) -> V
 
 
 @triton.jit
-def after_reset(u: Value, s: Value, drop: Value, HARD: tl.constexpr) -> Value:
-    """One part of a voltage, which a soft reset lowers by ``drop``."""
-    return (1 - s) * u if HARD else u - drop * s
+def wiped(u: Value, s: Value, K: tl.constexpr) -> Value:
+    """One part of a voltage, as a hard reset leaves it."""
+    return (1 - s) * u if K.RESET == HARD else u
+
+
+@triton.jit
+def after_reset(re: Value, s: Value, layer: Layer, constants: Constants, K: tl.constexpr) -> Value:
+    re = wiped(re, s, K)
+    if K.RESET == SOFT or layer.reset_voltage is not None:
+        re -= constants.drop * s
+    return re
+
+
+class State(NamedTuple):
+    """A tile of each part of the state, or of its gradient. Absent parts are zeros, which no kernel reads."""
+
+    re: Value
+    im: Value
+    current: Value
+    adaptation: Value
+
+
+@triton.jit
+def load_state(pointer: Value, offset: Value, live: Value, layer: Layer, tile: Tile, K: tl.constexpr) -> State:
+    """From ``(batch, parts, N)`` at so many elements beyond a ``pointer``, which may be None for zeros."""
+    real: tl.constexpr = layer.threshold.dtype.element_ty
+    place = offset + tile.in_state
+    return State(
+        or_zeros(pointer, place, live, real),
+        or_zeros(pointer if K.IM > 0 else None, place + K.IM * layer.N, live, real),
+        or_zeros(pointer if K.CURRENT > 0 else None, place + K.CURRENT * layer.N, live, real),
+        or_zeros(pointer if K.ADAPTATION > 0 else None, place + K.ADAPTATION * layer.N, live, real),
+    )
+
+
+@triton.jit
+def store_state(state: State, pointer: Value, layer: Layer, tile: Tile, K: tl.constexpr) -> None:
+    place = pointer + tile.in_state
+    tl.store(place, state.re, tile.live)
+    if K.IM > 0:
+        tl.store(place + K.IM * layer.N, state.im, tile.live)
+    if K.CURRENT > 0:
+        tl.store(place + K.CURRENT * layer.N, state.current, tile.live)
+    if K.ADAPTATION > 0:
+        tl.store(place + K.ADAPTATION * layer.N, state.adaptation, tile.live)

@@ -1,0 +1,92 @@
+"""Running one module of a network over a sequence, whether or not it knows of time."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from convexsnn import _checks
+from convexsnn.layers._population import Population
+from convexsnn.layers.records import NeuronRun
+
+_SPIKE_DTYPES = (torch.bool, torch.uint8, torch.int8, torch.int16)  # wider integers may be an Embedding's indices
+
+
+class Passed(NamedTuple):
+    output: Tensor
+    state: Any  # None for a module that has none
+    layers: dict[str, NeuronRun]
+
+
+def has_state(module: nn.Module) -> bool:
+    return isinstance(module, nn.RNNBase) or getattr(module, "stateful", False) is True
+
+
+def recordable(network: nn.Module, record: Collection[str]) -> tuple[str, ...]:
+    """``record``, once some layer is known to have each of its names."""
+    record = (record,) if isinstance(record, str) else tuple(record)
+    layers = [module for module in network.modules() if isinstance(module, Population)]
+    offered = dict.fromkeys(["spikes", "voltage", *(name for layer in layers for name in layer._variables())])
+    for name in record:
+        _checks.choice("record, for this network,", name, offered)
+    return record
+
+
+def states_for(modules: Sequence[nn.Module], state: Any) -> list[Any]:
+    """An entry for each module, from a state that has one for each module that has any."""
+    wanted = sum(map(has_state, modules))
+    if state is None:
+        return [None] * len(modules)
+    if not isinstance(state, (tuple, list)) or hasattr(state, "_fields") or len(state) != wanted:
+        raise ValueError(f"state must hold one state for each of the {wanted} layers that have one")
+    remaining = iter(state)
+    return [next(remaining) if has_state(module) else None for module in modules]
+
+
+def as_sequence(x: Tensor, network: nn.Module) -> Tensor:
+    """Spikes that come as small integers get the dtype of the network's weights."""
+    if not isinstance(x, Tensor) or x.dim() < 2:
+        found = tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__
+        raise ValueError(f"x must be a tensor of shape (time, batch, *), got {found}")
+    if x.dtype not in _SPIKE_DTYPES:
+        return x
+    floating = [value.dtype for value in (*network.parameters(), *network.buffers()) if value.is_floating_point()]
+    return x.to(floating[0] if floating else torch.get_default_dtype())
+
+
+def through(name: str, module: nn.Module, x: Tensor, state: Any, record: tuple[str, ...] | None) -> Passed:
+    """With ``record=None``, as a call of the network does. Otherwise each layer of neurons leaves its run."""
+    if not has_state(module):
+        return Passed(_at_each_step(name, module, x), None, {})
+    if isinstance(module, nn.RNNBase) and module.batch_first:
+        raise ValueError(f"Layer {name} ({type(module).__name__}) must have batch_first=False: time comes first")
+    simulate: Any = getattr(module, "simulate", None)
+    if record is None or simulate is None:
+        output, last = module(x, state)
+        return Passed(output, last, {})
+    layers = [layer for layer in module.modules() if isinstance(layer, Population)]
+    run = simulate(x, state, [kept for kept in record if any(kept in layer._variables() for layer in layers)])
+    if isinstance(run, NeuronRun):
+        return Passed(run.voltage.real if run.spikes is None else run.spikes, run.state, {name: run})
+    return Passed(run.output, run.state, {f"{name}.{inner}": found for inner, found in run.layers.items()})
+
+
+def _at_each_step(name: str, module: nn.Module, x: Tensor) -> Tensor:
+    kind = type(module).__name__
+    for inner in module.modules():
+        if has_state(inner):
+            raise ValueError(
+                f"Layer {name} ({kind}) holds a {type(inner).__name__}, which would take time × batch for time. "
+                "Make it a Stack, or give it stateful = True and a forward(x, state) that returns both."
+            )
+    output = module(x.flatten(0, 1))
+    if not isinstance(output, Tensor) or not output.dim() or output.shape[0] != x.shape[0] * x.shape[1]:
+        raise ValueError(f"Layer {name} ({kind}) must return a tensor that keeps its first axis, of time × batch")
+    return output.reshape(*x.shape[:2], *output.shape[1:])
+
+
+def detached(state: Any) -> Any:
+    if hasattr(state, "detach"):
+        return state.detach()
+    return tuple(map(detached, state)) if isinstance(state, (tuple, list)) else state

@@ -1,0 +1,53 @@
+"""A sequence of layers, of which some carry a state through time."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from convexsnn.layers import _chaining
+from convexsnn.layers.records import NetworkRun
+
+
+def named_layers(container: nn.Module) -> list[tuple[str, nn.Module]]:
+    """``named_children``, which does not skip a module that is used twice."""
+    named = container.named_modules(remove_duplicate=False)
+    return [(name, module) for name, module in named if name and "." not in name]
+
+
+class Stack(nn.Sequential):
+    """An ``nn.Sequential`` for sequences, ``(time, batch, *)``.
+
+    Ordinary modules see all steps at once, as ``(time × batch, *)``. So batch norm takes its statistics over both,
+    and dropout draws anew at each step. This library's layers of neurons, and torch's RNNs, get the sequence and
+    their state. So does a module of your own that has ``stateful = True``, and a ``forward(x, state)`` that returns
+    its output and its new state.
+    """
+
+    stateful = True
+
+    def forward(self, x: Tensor, state: Sequence[Any] | None = None) -> tuple[Tensor, tuple[Any, ...]]:  # type: ignore[override]
+        """The last layer's output, and a state for each layer that has one. x may be spikes in bool or uint8."""
+        run = self._run(x, state, None)
+        return run.output, run.state
+
+    def simulate(
+        self, x: Tensor, state: Sequence[Any] | None = None, record: Collection[str] = ("voltage",)
+    ) -> NetworkRun:
+        """Run as a call does, and keep each layer's spikes, with whatever it has of ``record``."""
+        return self._run(x, state, _chaining.recordable(self, record))
+
+    @staticmethod
+    def detach(state: Sequence[Any]) -> tuple[Any, ...]:
+        """The same state without its autograd graph, for truncated backpropagation."""
+        return tuple(map(_chaining.detached, state))
+
+    def _run(self, x: Tensor, state: Sequence[Any] | None, record: tuple[str, ...] | None) -> NetworkRun:
+        x, last, runs = _chaining.as_sequence(x, self), [], {}
+        for (name, layer), first in zip(named_layers(self), _chaining.states_for(list(self), state), strict=True):
+            passed = _chaining.through(name, layer, x, first, record)
+            x = passed.output
+            runs.update(passed.layers)
+            if _chaining.has_state(layer):
+                last.append(passed.state)
+        return NetworkRun(x, tuple(last), runs)
