@@ -5,6 +5,7 @@ import torch
 from helpers import random_layer
 from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
+from torch import nn
 
 import convexsnn as cs
 from convexsnn import geometry
@@ -37,6 +38,10 @@ def assert_tiles(part):
         {"recurrent": True, "skip": True, "decay": 0.6 + 0.6j},
         {"skip": True, "delays": 2, "reset": "soft", "decay": 0.8j, "threshold": 0.5},
         {"delays": 7, "recurrent": True, "threshold": 0.2},
+        {"synapse": 0.6, "reset": "subtract", "decay": 0.6 + 0.6j, "skip": True},
+        {"adaptation": cs.Adaptation((2, 5), (0, 3), (0, 3)), "recurrent": True, "reset_voltage": -0.2, "decay": 0.5},
+        {"adaptation": True, "synapse": 0.5, "reset": "soft", "delays": 1},
+        {"decay": 1, "reset": "none"},
     ],
     ids=str,
 )
@@ -50,6 +55,24 @@ def test_regions_have_the_spikes_that_simulation_gives(options):
         simulated = net.all_spikes(torch.einsum("tkd,bd->tbk", projection, points) + offset[:, None])
     assert torch.equal(part.spikes[part.locate(points)], simulated.transpose(0, 1).float())
     assert len(part.spikes.flatten(1).unique(dim=0)) == len(part)
+
+
+def test_a_stack_is_mapped_or_refused_by_name():
+    inner = cs.Stack(nn.Dropout(), nn.Linear(5, 4), cs.LIF(4, 3, delays=1, threshold=0.3))
+    net = cs.Stack(nn.Linear(3, 5), cs.Neurons(synapse=0.5, threshold=0.4), inner, cs.Readout(3, 2), nn.Tanh())
+    projection, points = torch.randn(5, 3, 2, dtype=torch.float64), sample(20_000)
+    part = geometry.partition(net.double().eval(), projection, BOUNDS)
+    simulated = torch.cat(net.simulate(torch.einsum("tkd,bd->tbk", projection, points)).spikes, dim=2)
+    assert torch.equal(part.spikes[part.locate(points)], simulated.transpose(0, 1).float())
+    assert part.sizes == [5, 3] and part.spikes[..., 5:].any()
+    for message, refused in {
+        "Dropout in training mode": net.train(),
+        "cannot map Tanh": cs.Stack(nn.Tanh(), cs.Neurons()),
+        "cannot map Readout": cs.Stack(cs.Readout(3, 3), cs.Neurons()),
+        "no neurons that fire": cs.Neurons(threshold=None),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            geometry.partition(refused, projection, BOUNDS)
 
 
 def test_one_neuron_by_hand():

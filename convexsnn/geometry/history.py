@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from convexsnn import _checks, _weights
+from convexsnn import _checks
 from convexsnn._arrays import Array
+from convexsnn.geometry import _affine
 from convexsnn.geometry._cutting import cut
 from convexsnn.geometry._polygons import Tiling, float64, unit_slice
-from convexsnn.kernels.reference import decay
-from convexsnn.layers import LIF, LIFNetwork
 
 
 class _Tree:
@@ -74,76 +73,25 @@ class Partition(Tiling):
         return self._tree.find(points)
 
 
-class _Layer:
-    """A layer's affine voltages, ``(regions, N, 3)``, and the spikes that its next steps depend on."""
-
-    def __init__(self, layer: LIF, x: Tensor, spiking_inputs: int) -> None:
-        for name, value in layer.state_dict().items():
-            _checks.finite(**{name: value})
-        _weights.refresh(layer)
-        delayed = [] if layer.delay_weight is None else layer.delay_weight.unbind(0)
-        weights = torch.stack([layer.input_weight, *delayed]).cpu().double()
-        self.from_spikes, self.drive = weights[..., :spiking_inputs].numpy(), np.zeros((len(x), layer.num_neurons, 3))
-        for delay, weight in enumerate(
-            weights[: len(x), :, spiking_inputs:] if weights.shape[2] > spiking_inputs else ()
-        ):
-            self.drive[delay:] += (weight @ x[: len(x) - delay]).numpy()
-        if layer.bias is not None:
-            self.drive[..., 2] += layer.bias.cpu().double().numpy()
-        parts = decay.parts(layer.raw_decay, layer.phase, torch.float64).cpu().numpy()
-        self.decay = parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
-        self.threshold, self.hard = layer.threshold.cpu().double().numpy(), layer.reset == "hard"
-        self.recurrent = None if layer.recurrent_weight is None else layer.recurrent_weight.cpu().double().numpy()
-        self.u, self.s = np.zeros((1, layer.num_neurons, 3), self.decay.dtype), np.zeros((1, layer.num_neurons), bool)
-        self.heard = np.zeros((1, len(weights), spiking_inputs), bool)  # from the layer below, latest first
-        self.owner = np.zeros(1, np.int64)  # each present region's row in those three
-
-    def lines(self, t: int, below: Array | None) -> Array:
-        """Take step t, and return ``Re u - ϑ``."""
-        u, s = self.u[self.owner], self.s[self.owner]
-        if self.hard:
-            u[s] = 0
-        else:
-            u[..., 2] -= self.threshold * s
-        u *= self.decay[:, None]
-        u += self.drive[t]
-        if self.recurrent is not None:
-            u[..., 2] += s @ self.recurrent.T
-        if below is not None:
-            self.heard = np.concatenate([below[:, None], self.heard[self.owner, :-1]], axis=1)
-            u[..., 2] += np.tensordot(self.heard, self.from_spikes, axes=([1, 2], [0, 2]))
-        self.u, self.s, self.owner = u, s, np.arange(len(u))
-        lines = u.real.copy()
-        lines[..., 2] -= self.threshold
-        return lines
-
-    def fired(self, parents: Array, spikes: Array) -> None:
-        self.u, self.s, self.owner = self.u[parents], spikes, np.arange(len(spikes))
-        if self.heard.size:
-            self.heard = self.heard[parents]
-
-
 @torch.no_grad()
 def partition(
-    net: LIF | LIFNetwork, projection: Any, bounds: Any, offset: Any = None, *, max_regions: int = 1_000_000
+    net: nn.Module, projection: Any, bounds: Any, offset: Any = None, *, max_regions: int = 1_000_000
 ) -> Partition:
     """The exact regions of the slice ``x = offset + projection @ point``, from rest, in float64.
 
     Args:
+        net: a ``LIF``, a ``LIFNetwork``, or a ``Stack`` of ``LIF``, ``Neurons`` and ``nn.Linear``. What follows its
+            last spikes does not matter.
         projection: ``(time, K, 2)``.
         bounds: ``((x0, x1), (y0, y1))``, the points to cover.
         offset: ``(time, K)``.
         max_regions: past this many, stop with a ``ValueError``.
     """
-    if not isinstance(net, (LIF, LIFNetwork)):
-        raise ValueError(
-            f"net must be a LIF or a LIFNetwork, got {type(net).__name__}; for a ConvexSNN use convex_regions"
-        )
     _checks.count("max_regions", max_regions)
-    box, x = unit_slice(float64("projection", projection, "time", net.in_features, 2), bounds, offset)
-    modules = [net] if isinstance(net, LIF) else list(net.layers)
-    sizes = [module.num_neurons for module in modules]
-    layers = [_Layer(module, x, size) for module, size in zip(modules, [0, *sizes[:-1]], strict=True)]
+    features = _affine.in_features(net)
+    box, x = unit_slice(float64("projection", projection, "time", features, 2), bounds, offset)
+    layers = _affine.layers_of(net, x)
+    sizes = [layer.size for layer in layers]
     vertices, ends = np.array([[0.0, 0, -1], [1, 0, -1], [1, 1, -1], [0, 1, -1]]), np.array([4])
     tree, history, label = _Tree(), [], 0
     for t in range(len(x)):
