@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from convexsnn import _openmp  # noqa: F401 (it makes forks safe from here on)
 
 if TYPE_CHECKING:
-    from convexsnn import analysis, encode, errors, geometry, penalties, plot, solve, stimuli, surrogates
+    from convexsnn import analysis, encode, errors, geometry, nir, penalties, plot, solve, stimuli, surrogates
     from convexsnn.layers import (
         LIF,
         Adaptation,
@@ -60,6 +60,7 @@ __all__ = [
     "geometry",
     "load",
     "networks",
+    "nir",
     "penalties",
     "plot",
     "save",
