@@ -11,7 +11,7 @@ from convexsnn import _checks
 from convexsnn.layers import ConvexSNN
 from convexsnn.training.datasets import load_images
 from convexsnn.training.experiment import Figures, Metrics
-from convexsnn.training.experiments.common import held_back, new_figure, real
+from convexsnn.training.experiments.common import confusion_figure, held_back, real
 from convexsnn.training.experiments.convex import ConvexExperiment
 
 
@@ -64,9 +64,6 @@ class Images(ConvexExperiment):
     def test(self) -> tuple[Metrics, Figures]:
         guesses = self.export()(self.x_test[:, None] / 255).argmax(1)
         accuracy = float((guesses == self.labels_test).double().mean())
-        figure, ax = new_figure(5.5, 4.6)
         table = torch.bincount(10 * self.labels_test + guesses, minlength=100).reshape(10, 10)
-        figure.colorbar(ax.imshow(table.numpy(), cmap="Blues"), label="test images")
-        ax.set(xticks=range(10), yticks=range(10), xlabel="predicted class", ylabel="true class")
-        ax.set_title(f"Test accuracy {accuracy:.2%}")
+        figure = confusion_figure(table, list(map(str, range(10))), "test images")
         return {"test/accuracy": accuracy}, {"fit/confusion": figure}
