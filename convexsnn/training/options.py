@@ -13,6 +13,7 @@ PRECISIONS = {
     **dict.fromkeys(("bf16", "bf16-mixed"), "bf16-mixed"),
     **dict.fromkeys(("16", "16-mixed"), "16-mixed"),
 }
+_LEFT_TO_THE_DATA = {"table": ("max_epochs",), "sequences": ("max_epochs", "evaluate_every")}  # if they are null
 _TIME_UNITS = ("weeks", "days", "hours", "minutes", "seconds", "milliseconds")
 
 
@@ -31,10 +32,9 @@ def _check_max_time(value: object) -> None:
 
 def _check_trainer(cfg: DictConfig) -> None:
     trainer = cfg.trainer
-    if trainer.max_epochs is not None or cfg.name != "table":  # a table's size can decide it
-        _options.count("trainer.max_epochs", trainer.max_epochs, least=0)
-    for key in ("num_nodes", "evaluate_every", "accumulate_grad_batches"):
-        _options.count(f"trainer.{key}", trainer[key])
+    for key, least in {"max_epochs": 0, "num_nodes": 1, "evaluate_every": 1, "accumulate_grad_batches": 1}.items():
+        if trainer[key] is not None or key not in _LEFT_TO_THE_DATA.get(cfg.name, ()):
+            _options.count(f"trainer.{key}", trainer[key], least=least)
     _options.choice("trainer.accelerator", trainer.accelerator, ("auto", "cpu", "gpu"))
     _options.choice("trainer.strategy", trainer.strategy, ("auto", "ddp"))
     _options.choice("trainer.precision", str(trainer.precision), PRECISIONS)

@@ -23,6 +23,8 @@ _CLASSES = {
     "geometry": "geometry.ToyGeometry",
     "geometry_mnist": "geometry.DigitGeometry",
     "table": "table.TableFit",
+    "ecg": "sequences.ecg.ECG",
+    "sequences": "sequences.own.OwnSequences",
 }
 
 
@@ -45,7 +47,7 @@ def build(cfg: DictConfig) -> Experiment:
         kind = user_code.subclass(cfg[user_code.TARGET], Experiment)
     else:
         _checks.choice(f"name, unless {user_code.TARGET} names a class of your own,", cfg.name, _CLASSES)
-        module, name = _CLASSES[cfg.name].split(".")
+        module, name = _CLASSES[cfg.name].rsplit(".", 1)
         kind = getattr(importlib.import_module(f"{__name__}.{module}"), name)
     experiment: Experiment = kind(cfg)
     _check_complete(experiment)

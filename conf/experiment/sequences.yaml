@@ -1,0 +1,12 @@
+# @package _global_
+defaults:
+  - override /data: sequences
+  - override /model: adaptive
+  - override /rule: gradient
+
+name: sequences
+rules: [gradient]
+trainer:
+  max_epochs: null # by default 1,500 steps, or ten epochs if that is more
+  evaluate_every: null # by default about 60 times in a run
+  gradient_clip_val: 1.5

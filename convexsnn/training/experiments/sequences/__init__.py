@@ -1,0 +1,1 @@
+"""Classifying sequences, or each of their steps, with recurrent adaptive neurons."""
