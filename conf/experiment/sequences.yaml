@@ -6,6 +6,12 @@ defaults:
 
 name: sequences
 rules: [gradient]
+model: # chosen, like the rate and the noise, on the validation items of data sets of different kinds
+  num_neurons: 128
+  tau: [2, 15]
+  synapse: 0.7
+rule:
+  lr: 0.03
 trainer:
   max_epochs: null # by default 1,500 steps, or ten epochs if that is more
   evaluate_every: null # by default about 60 times in a run

@@ -31,6 +31,8 @@ class Labelling(Experiment):
 
     model: Stack
     monitor = "fit/brier"  # smoother than the accuracy on few items, and unlike the cross-entropy it is bounded
+    adaptation_power = 1.0  # see network.build
+    constants_pace = 1.0  # of rule.lr, for biases and adaptation
 
     def begin(self, train: Labelled, validation: Labelled, test: Labelled, classes: list[str], each_step: bool) -> None:
         self.x, self.target = train
@@ -38,7 +40,7 @@ class Labelling(Experiment):
         self.test_data, self.classes, self.each_step = test, classes, each_step
         self.labels_an_item = float((train.labels != NO_LABEL).sum() / len(train.x)) if each_step else 1.0
         self.metadata.update(classes=classes, labels="each step" if each_step else "each item")
-        self.model = network.build(self.cfg.model, train.x.shape[-1], len(classes))
+        self.model = network.build(self.cfg.model, train.x.shape[-1], len(classes), self.adaptation_power)
         self.scaling: list[nn.Module] = []  # from the user's units to those of the data here
 
     def parameter_groups(self) -> list[dict[str, Any]]:
@@ -48,7 +50,7 @@ class Labelling(Experiment):
         return [
             {"params": weights, "lr": lr},
             {"params": decays, "lr": _DECAY_PACE * lr, "weight_decay": 0.0},
-            {"params": list(named.values()), "lr": lr, "weight_decay": 0.0},
+            {"params": list(named.values()), "lr": self.constants_pace * lr, "weight_decay": 0.0},
         ]
 
     def varied(self, data: Labelled) -> Labelled:

@@ -7,9 +7,11 @@ from omegaconf import DictConfig, ListConfig
 from torch import Tensor, nn
 
 from convexsnn import _checks, surrogates
+from convexsnn.kernels.lif_types import COUPLING, JUMP
 from convexsnn.layers import LIF, Readout, Stack
 
 _LEVELS = 2**16  # of a random int16
+_SLOWEST_SCALED = 0.99  # synapse: one of 1 would leave no weights
 
 
 class QuickDropout(nn.Dropout):
@@ -42,9 +44,24 @@ def _check(model: DictConfig) -> None:
             raise ValueError(f"model.{key} must be true or false, got {model[key]!r}")
 
 
-def build(model: DictConfig, features: int, classes: int) -> Stack:
+@torch.no_grad()
+def _start(layer: LIF, first: bool, adaptation_power: float) -> None:
+    if layer.raw_adaptation is not None:
+        layer.raw_adaptation[[COUPLING, JUMP]] **= adaptation_power
+        if layer.recurrent_weight is not None:  # adaptation's 1 - λ keeps the loop's gain low
+            nn.init.orthogonal_(layer.recurrent_weight)
+    if layer.synapse is not None:  # which amplifies a slow input by 1 / (1 - κ)
+        share = 1 - layer.synapse[:, None].clamp(max=_SLOWEST_SCALED)
+        if first:
+            layer.input_weight.mul_(share.sqrt())
+        if layer.recurrent_weight is not None:
+            layer.recurrent_weight.mul_(share)
+
+
+def build(model: DictConfig, features: int, classes: int, adaptation_power: float) -> Stack:
+    """With ``adaptation_power`` above 1, most neurons begin with little adaptation."""
     _check(model)
-    N, layers = model.num_neurons, []
+    N, layers = model.num_neurons, list[nn.Module]()
     for inputs in [features] + [N] * (model.layers - 1):
         layer = LIF(
             inputs,
@@ -59,7 +76,6 @@ def build(model: DictConfig, features: int, classes: int) -> Stack:
             surrogate=surrogates.Exponential(),
             backend=model.backend,
         )
-        if layer.recurrent_weight is not None and model.adaptation:  # whose 1 - λ keeps the loop's gain low
-            nn.init.orthogonal_(layer.recurrent_weight)
+        _start(layer, not layers, adaptation_power)
         layers += [layer, QuickDropout(model.dropout)]
     return Stack(*layers, Readout(N, classes, math.exp(-1 / model.readout_tau), backend=model.backend))

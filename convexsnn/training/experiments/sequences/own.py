@@ -40,6 +40,10 @@ def _some_steps(x: Tensor, lengths: Tensor, rows: Tensor) -> Tensor:
 
 
 class OwnSequences(Labelling):
+    # Strong adaptation cancels a slow or steady input. The ECG does not have one, but spike rates and spectra do.
+    adaptation_power = 4.0
+    constants_pace = 0.3
+
     def __init__(self, cfg: DictConfig) -> None:
         super().__init__(cfg)
         settings = cfg.data

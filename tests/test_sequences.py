@@ -1,0 +1,241 @@
+"""experiment=sequences and experiment=ecg, judged by the models that they save."""
+
+import hashlib
+import http.server
+import signal
+import threading
+from functools import partial
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from helpers import command, python, read_offline_run, signal_at, train, weights
+from sklearn.linear_model import RidgeClassifier
+
+import convexsnn as cs
+from convexsnn.training.experiments.sequences import baseline, network, qt_database, reading, units
+from convexsnn.training.experiments.sequences.data import NO_LABEL, Labelled
+
+SMALL = ("experiment=sequences", "model.num_neurons=24", "trainer.max_epochs=12")
+
+
+def bumps(items, seed=0, steps=30):
+    """Two channels have one bump each, and the class says which came first. Their means tell nothing."""
+    rng = np.random.default_rng(seed)
+    rising = rng.random(items) < 0.5
+    early, late = rng.integers(3, 9, items), rng.integers(13, 19, items)
+    when = np.where(rising[:, None], np.stack([early, late], 1), np.stack([late, early], 1))
+    x = np.exp(-((np.arange(steps)[:, None] - when[:, None]) ** 2) / 6) + 0.05 * rng.normal(size=(items, steps, 2))
+    return x, np.where(rising, "up", "down")
+
+
+def saved(folder, **arrays):
+    np.savez(folder / "mine.npz", **arrays)
+    return f"data.path={folder / 'mine.npz'}"
+
+
+def scores(folder, x):
+    model = cs.load(folder / "model.pt")
+    return model(torch.as_tensor(x).transpose(0, 1))[0], np.array(model.metadata["classes"])
+
+
+UNITS = {
+    "offsets and scales": lambda x: x * [1e-9, 1e7] + [5e-9, -3e12],
+    "power over decades": lambda x: 10 ** (6 * x - 9),
+    "spikes": lambda x: x > 0.5,
+}
+
+
+@pytest.mark.parametrize("convert", UNITS.values(), ids=UNITS)
+def test_order_in_time_is_learned_in_any_units(convert, tmp_path):
+    x, y = bumps(300)
+    metrics = train(tmp_path / "run", *SMALL, saved(tmp_path, x=convert(x), y=y))
+    assert metrics["test/accuracy"] > 0.95 and metrics["test/items"] == 45
+    assert max(metrics["test/baseline_accuracy"], metrics["test/linear_accuracy"]) < 0.8
+    fresh, truth = bumps(100, seed=1)
+    output, classes = scores(tmp_path / "run", convert(fresh))
+    assert np.mean(classes[output.mean(0).argmax(1)] == truth) > 0.95
+
+
+def test_each_step_is_labelled_within_its_length_and_logged(tmp_path, monkeypatch):
+    def switches(seed):
+        """The class is the channel that fired last, and -1 before any has."""
+        x = np.random.default_rng(seed).random((200, 40, 1)) * 16 // 1 == [0, 1]
+        last = np.maximum.accumulate(np.where(x.any(2), np.arange(40), -1), axis=1)
+        return x.astype(float), np.where(last < 0, -1, np.take_along_axis(x.argmax(2), last, 1))
+
+    monkeypatch.setenv("HOME", str(tmp_path))  # for wandb's own files
+    (x, y), lengths = switches(0), 20 + np.arange(200) % 21
+    padding = np.arange(40) >= lengths[:, None]
+    x[padding], y[padding] = np.nan, 99
+    options = "data.ignore=-1", "trainer.max_epochs=30", "logger=wandb", "logger.mode=offline"
+    metrics = train(tmp_path / "run", *SMALL, saved(tmp_path, x=x, y=y, lengths=lengths), *options)
+    assert metrics["test/accuracy"] > 0.9 > 0.7 > metrics["test/linear_accuracy"]
+    fresh, truth = switches(1)
+    output, classes = scores(tmp_path / "run", fresh)
+    assert classes.tolist() == ["0", "1"] and (output.argmax(2).T.numpy() == truth)[truth >= 0].mean() > 0.9
+    records = read_offline_run(tmp_path / "run")
+    logged = {item.key or item.nested_key[0] for record in records for item in record.history.item}
+    assert {"fit/accuracy", "fit/confusion", "activity/raster", "activity/firing_rates"} <= logged
+
+
+def test_a_network_that_learned_nothing_says_so(tmp_path, capsys):
+    x = np.random.default_rng(0).normal(size=(90, 5, 1)) + 4 * (np.arange(90) % 3)[:, None, None] ** 2
+    train(tmp_path / "run", *SMALL, saved(tmp_path, x=x, y=np.arange(90) % 3), "trainer.max_epochs=0")
+    assert "no better than a baseline" in "".join(capsys.readouterr())
+
+
+def test_a_stopped_run_ends_as_an_unbroken_one_but_not_on_other_data(tmp_path):
+    x, y = bumps(80)
+    options = *SMALL, saved(tmp_path, x=x, y=y), "trainer.max_epochs=4"
+    train(tmp_path / "whole", *options)
+    with signal_at(4, signal.SIGTERM), pytest.raises(SystemExit):
+        train(tmp_path / "broken", *options)
+    saved(tmp_path, x=x[::-1], y=y)
+    with pytest.raises(SystemExit, match="no longer holds the numbers"):
+        command(f"resume={tmp_path / 'broken'}")
+    saved(tmp_path, x=x, y=y)
+    command(f"resume={tmp_path / 'broken'}")
+    torch.testing.assert_close(weights(tmp_path / "broken"), weights(tmp_path / "whole"), rtol=0, atol=0)
+
+
+def test_two_processes_match_one_on_items_of_unequal_length(tmp_path):
+    x, _ = bumps(41)
+    data = saved(tmp_path, x=x, y=x[..., 0] > 0.5, lengths=10 + np.arange(41) % 21)
+    options = *SMALL, data, "trainer.max_epochs=3", "data.batch_size=15", "data.noise=0", "model.dropout=0"
+    train(tmp_path / "one", *options)
+    done = python("train.py", *options, "trainer=ddp", "trainer.accelerator=cpu", f"output_dir={tmp_path / 'two'}")
+    assert done.returncode == 0, done.stderr
+    torch.testing.assert_close(weights(tmp_path / "two"), weights(tmp_path / "one"), rtol=0, atol=1e-3)
+
+
+X, Y = np.ones((6, 5, 2)), np.arange(6) % 2
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"y": None}, "must hold the arrays x and y, but it holds x"),
+        ({"x": X[..., 0]}, r"shape \(items, time, features\), got \(6, 5\): for one feature"),
+        ({"x": X[:0]}, "x must have shape"),
+        ({"x": X * 1j}, "real numbers, not complex"),
+        ({"x": np.where(np.arange(5)[:, None] == 3, np.nan, X)}, "NaN or infinity, first at item 0, step 3"),
+        ({"x": np.array([X[0], X[1, :3]], dtype=object)}, "Pad sequences"),
+        ({"x": X.transpose(1, 0, 2)}, "swap its first two axes"),
+        ({"y": np.eye(2)[Y]}, "one-hot"),
+        ({"y": Y + 0.5}, "whole numbers or names, but it holds 0.5"),
+        ({"y": np.where(Y, np.nan, 0)}, "y holds NaN"),
+        ({"y": 0 * Y}, "from 2 to 1000 classes, but it holds 1"),
+        ({"y": np.array(list("ababac"))}, "class 'c' has only one example"),
+        ({"lengths": Y}, "from 1 to 5, but item 0 has 0"),
+        ({"lengths": Y[:3] + 1}, r"lengths must have shape \(6,\)"),
+        ({"length": Y + 1}, "must be called lengths"),
+    ],
+)
+def test_bad_arrays_get_a_clear_message(arrays, message, tmp_path):
+    saved(tmp_path, **{name: value for name, value in ({"x": X, "y": Y} | arrays).items() if value is not None})
+    with pytest.raises(ValueError, match=f"mine.npz: .*{message}"):
+        reading.read(str(tmp_path / "mine.npz"), None)
+
+
+@pytest.mark.parametrize("option", ["model.tau=3", "model.dropout=1", "model.layers=0", "data.noise=-1", "data.test=1"])
+def test_a_bad_option_is_named(option, tmp_path):
+    with pytest.raises(SystemExit, match=option.split("=")[0]):
+        train(tmp_path / "run", *SMALL, saved(tmp_path, x=X, y=Y), option)
+
+
+def test_a_cut_file_is_refused(tmp_path):
+    option, path = saved(tmp_path, x=X, y=Y), tmp_path / "mine.npz"
+    path.write_bytes(path.read_bytes()[:-30])
+    with pytest.raises(SystemExit, match="truncated"):
+        train(tmp_path / "run", *SMALL, option)
+
+
+def test_scaling_standardises_and_tames_heavy_tails():
+    z = torch.randn(4000, dtype=torch.float64)
+    values = torch.stack([1e200 * z, 1e9 + z, (5 * z).exp(), 7 + 0 * z], dim=1)
+    scaled = torch.nn.Sequential(*units.scaling(values))(values)
+    standard = (z - z.mean()) / z.std(correction=0)
+    torch.testing.assert_close(scaled[:, :2], standard[:, None].expand(-1, 2), rtol=0, atol=1e-5)
+    assert torch.corrcoef(torch.stack([scaled[:, 2], z]))[0, 1] > 0.98 and not scaled[:, 3].any()
+
+
+def test_the_linear_baseline_is_scikit_learns():
+    x, labels = torch.randn(400, 1, 6), torch.randint(3, (400, 1))
+    x[:, 0, :3] += torch.eye(3)[labels[:, 0]]
+    data = Labelled(x, labels)
+    ours = baseline.linear_accuracy(data.items(slice(200)), data.items(slice(200, None)), 3, each_step=False)
+    theirs = RidgeClassifier(0.2).fit(x[:200, 0], labels[:200, 0]).score(x[200:, 0], labels[200:, 0])
+    assert ours == pytest.approx(theirs, abs=0.006) and ours > 0.5
+
+
+def test_quick_dropout_drops_its_share_and_keeps_the_mean():
+    kept = network.QuickDropout(0.15)(torch.ones(301, 333))
+    assert (kept == 0).double().mean() == pytest.approx(0.15, abs=0.005) and kept.mean() == pytest.approx(1, abs=0.01)
+
+
+def test_trimming_keeps_every_label():
+    labels = torch.tensor([[0, NO_LABEL, NO_LABEL, NO_LABEL], [NO_LABEL, NO_LABEL, 1, NO_LABEL]])
+    assert Labelled(torch.zeros(2, 4, 1), labels).trimmed().labels.tolist() == labels[:, :3].tolist()
+
+
+@pytest.fixture
+def records(tmp_path):
+    """A folder of small files like the QT database's. The class is the channel that fires; the end has no label."""
+    (folder := tmp_path / "records").mkdir()
+    for name, items in zip(qt_database.SHA256, (60, 10), strict=True):
+        labels = np.random.default_rng(items).integers(4, size=(items, 5)).repeat(10, axis=1)
+        x, y = np.eye(4, dtype=np.int16)[labels], np.eye(6, dtype=np.uint8)[labels + 1]
+        x[:, 40:], y[:, 40:] = 0, 0
+        scipy.io.savemat(folder / name, {"x": x, "y": y})
+    return folder
+
+
+def test_the_ecg_is_labelled(records, tmp_path, capsys):
+    options = "model.num_neurons=24", "model.layers=1", "trainer.max_epochs=40", "data.download=false"
+    metrics = train(tmp_path / "run", "experiment=ecg", f"data.root={records}", *options)
+    test = scipy.io.loadmat(records / "QTDB_test.mat")
+    right = scores(tmp_path / "run", test["x"])[0].argmax(2).T.numpy() == test["y"].argmax(2)
+    assert metrics["test/accuracy"] == pytest.approx(right.mean()) and right.mean() > 0.8
+    assert metrics["test/labelled_accuracy"] == pytest.approx(right[:, :40].mean())
+    assert "checksums of the published ones" in "".join(capsys.readouterr())
+    assert all((tmp_path / f"run/figures/{name}.png").is_file() for name in ("raster", "firing_rates", "confusion"))
+
+
+@pytest.fixture
+def served(records, monkeypatch):
+    server = http.server.HTTPServer(("127.0.0.1", 0), partial(http.server.SimpleHTTPRequestHandler, directory=records))
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(qt_database, "SOURCE", f"http://127.0.0.1:{server.server_port}")
+    yield server
+    server.shutdown()
+    server.server_close()
+
+
+def test_a_download_is_kept_only_with_its_checksum(records, served, tmp_path, monkeypatch):
+    with pytest.raises(FileNotFoundError, match="wrong checksum"):
+        qt_database.load(tmp_path / "new", download=True)
+    assert not list(tmp_path.glob("new/*"))
+    for name in list(qt_database.SHA256):
+        monkeypatch.setitem(qt_database.SHA256, name, hashlib.sha256((records / name).read_bytes()).hexdigest())
+    found = qt_database.load(tmp_path / "new", download=True)
+    assert [(len(part.x), part.published) for part in found] == [(60, True), (10, True)]
+
+
+def test_without_a_network_it_says_what_to_put_where(served, tmp_path):
+    served.shutdown()
+    served.server_close()
+    with pytest.raises(SystemExit, match="Put QTDB_train.mat and QTDB_test.mat there"):
+        train(tmp_path / "run", "experiment=ecg", f"data.root={tmp_path / 'empty'}")
+
+
+def test_damaged_records_are_refused(records):
+    path = records / "QTDB_test.mat"
+    path.write_bytes(path.read_bytes()[:300])
+    with pytest.raises(ValueError, match="QTDB_test.mat is damaged"):
+        qt_database.load(records, download=False)
+    scipy.io.savemat(path, {"x": np.zeros((2, 9, 3)), "y": np.zeros((2, 9, 6))})
+    with pytest.raises(ValueError, match=r"must hold x \(items, time, 4\)"):
+        qt_database.load(records, download=False)
