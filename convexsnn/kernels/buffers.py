@@ -16,8 +16,8 @@ from convexsnn.kernels.status import SATURATED
 from convexsnn.kernels.steps_types import Record, StepsProblem, StepsResult
 
 _HUGE_PAGE = 2**21  # bytes
-_LARGEST_SPARE = 2**25  # bytes. With as many spares as a pass of two LIF layers needs, little is held back.
-_spare: collections.deque[Array] = collections.deque(maxlen=4)
+_LARGEST_SPARE = 2**26  # bytes: enough for a small convolution's maps over a batch and 25 steps
+_spare: collections.deque[Array] = collections.deque(maxlen=4)  # as many as a pass of two LIF layers needs
 _SPARE_ROOM = 4096  # in a log, beyond a spike a step: for the burst at an input's onset
 
 

@@ -38,7 +38,6 @@ from convexsnn.kernels.cpu.lif_undo import (
     Group,
     Now,
     begin,
-    hand_out_currents,
     undo_adaptation,
     undo_firing,
     undo_synapse,
@@ -127,11 +126,9 @@ def _run_group(
             undo_synapse(group, block, given, layer, filters, now)
         if layer.adaptation:
             undo_adaptation(group, block, given, layer, constants, filters, now)
-        if len(result.current):
-            hand_out_currents(block, now, result.current)
         if len(layer.recurrent):
             multiply(group.g_s, block.g_current[row : row + items, :N], recurrent, N, False)
-        undo_update(group, block, given, layer, constants, now)
+        undo_update(group, block, given, layer, constants, now, result.current)
         if len(layer.weight):
             inputs, kept = layer.x[t, first:stop], block.x[row : row + items]
             copy_row(inputs.reshape(inputs.size), kept.reshape(inputs.size))

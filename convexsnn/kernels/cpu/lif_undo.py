@@ -182,15 +182,13 @@ def undo_adaptation(
 
 
 @inline
-def hand_out_currents(block: Block, now: Now, g_currents: Array) -> None:
-    for row in range(now.items):
-        for i in range(0, g_currents.shape[-1], lanes_of(g_currents)):
-            store_part(g_currents, (now.step, now.first + row, i), load(block.g_current, (now.row + row, i)))
+def undo_update(
+    group: Group, block: Block, given: Given, layer: Stored, constants: Constants, now: Now, g_currents: Array
+) -> None:
+    """Carry the voltage's gradient through the leak and the reset. ``g_s`` has what came through the recurrence.
 
-
-@inline
-def undo_update(group: Group, block: Block, given: Given, layer: Stored, constants: Constants, now: Now) -> None:
-    """Carry the voltage's gradient through the leak and the reset. ``g_s`` has what came through the recurrence."""
+    It also fills this step of ``g_currents``, unless that is empty. In a loop of its own, that would wait for memory.
+    """
     model, t = layer.threshold, now.step
     zero, wipes, attached = spread(model, 0), spread(model, layer.reset == HARD), spread(model, not layer.detached)
     for row in range(now.items):
@@ -199,6 +197,9 @@ def undo_update(group: Group, block: Block, given: Given, layer: Stored, constan
             threshold, fade = load(constants.threshold, i), load(constants.fade, i)
             prefetch(given.tape, (t - 2, item, 0, i))
             prefetch(given.g_spikes, (t - 2, item, i))
+            if len(g_currents):
+                store_part(g_currents, (t, item, i), load(block.g_current, (now.row + row, i)))
+                prefetch(g_currents, (t - 1, item, i))
             re = _before(given, layer, t, item, 0, i)
             s = _spikes_before(layer, constants, t, item, i, re)
             kept, a = share_kept(layer, s), after_reset(layer, constants, i, re, s)
