@@ -27,6 +27,7 @@ _PLAIN = {
     "reset_voltage": None,
     "average": False,
 }
+_COMPLEX = {torch.float32: torch.complex64, torch.float64: torch.complex128}
 
 
 class Learned(NamedTuple):
@@ -234,19 +235,19 @@ class Population(nn.Module):
         """What these neurons need of a state, in the dtype and on the device of x."""
         if not isinstance(state, tuple) or not hasattr(state, "voltage"):
             raise ValueError(f"state must be the state of an earlier call, got {type(state).__name__}")
-        for name in ("current", "adaptation"):
-            if getattr(state, name, None) is not None and name not in self._variables():
+        variables = self._variables()
+        for name in ("current", "adaptation") if isinstance(state, NeuronState) else ():
+            if getattr(state, name) is not None and name not in variables:
                 raise ValueError(f"state has {name}, and this layer has none: their options must be the same")
         found = {}
-        for name in (*self._variables(), *("spikes",) * (self.threshold is not None)):
+        for name in variables if self.threshold is None else (*variables, "spikes"):
             if (value := getattr(state, name, None)) is None:
                 raise ValueError(f"state has no {name}: it must come from a layer with the same options")
             _checks.shape(f"state.{name}", value, *shape)
             turns = name == "voltage" and self.phase is not None
             if value.is_complex() != turns:
                 raise ValueError("state.voltage must be complex if the decay is, and all else must be real")
-            complex_dtype = torch.complex128 if x.dtype == torch.float64 else torch.complex64
-            found[name] = _checks.moved(value, x, complex_dtype if turns else None)
+            found[name] = _checks.moved(value, x, _COMPLEX[x.dtype] if turns else None)
         return NeuronState(**found)
 
 

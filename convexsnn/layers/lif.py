@@ -190,9 +190,10 @@ class LIF(Population):
             raise ValueError(f"state must be the state of an earlier call, got {type(state).__name__}")
         if state is None or (state.inputs is None and not self.delays):
             return x.new_zeros(shape)
-        _checks.shape("state.voltage", state.voltage, *x.shape[1:-1], self.num_neurons)  # the plainer cause, first
         inputs: Any = state.inputs
-        _checks.shape("state.inputs", inputs, *shape)
+        if not isinstance(inputs, Tensor) or inputs.shape != shape:
+            _checks.shape("state.voltage", state.voltage, *x.shape[1:-1], self.num_neurons)  # the plainer cause, first
+            _checks.shape("state.inputs", inputs, *shape)
         return _checks.moved(inputs, x)
 
     def _input(self, x: Tensor, earlier: Tensor) -> tuple[Input, Tensor]:
