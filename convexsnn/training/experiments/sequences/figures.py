@@ -10,6 +10,7 @@ from convexsnn.training.experiments.common import as_written, new_figure
 from convexsnn.training.experiments.sequences.data import NO_LABEL
 
 _MOST_NAMED = 12  # classes in a legend
+_LEAST_ROWS = 200  # of the input as an image, or smoothing it in time would blur its channels too
 
 
 def raster(x: Tensor, run: NetworkRun, labels: Tensor, classes: list[str], each_step: bool) -> Figure:
@@ -19,7 +20,8 @@ def raster(x: Tensor, run: NetworkRun, labels: Tensor, classes: list[str], each_
     values = x.T.double().cpu().numpy()
     reach = np.abs(values).max() or 1
     extent = (-0.5, steps - 0.5, -0.5, len(values) - 0.5)
-    top.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", origin="lower", extent=extent)
+    bands = values.repeat(max(_LEAST_ROWS // len(values), 1), axis=0)
+    top.imshow(bands, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", origin="lower", extent=extent)
     top.set_ylabel("input")
     top.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     for depth, (ax, spikes) in enumerate(zip(middle, layers, strict=True), start=1):
