@@ -84,8 +84,8 @@ def _in_torch(layer: cs.LIF, x: Tensor, weights: Tensor) -> dict[str, Callable[[
     return models
 
 
-def _recurrent(steps: int, batch: int, K: int, N: int, slow: bool) -> None:
-    layer = cs.LIF(K, N, decay=DECAY, recurrent=True)
+def _recurrent(steps: int, batch: int, K: int, N: int, slow: bool, **options: Any) -> None:
+    layer = cs.LIF(K, N, decay=DECAY, recurrent=True, **options)
     x, weights = torch.randn(steps, batch, K), torch.randn(steps, batch, N)
     models = {"convexsnn": lambda x: layer(x)[0], **(_in_torch(layer, x, weights) if slow else {})}
     scanned = ScannedLIF(layer, x, weights)
@@ -102,6 +102,12 @@ def _recurrent(steps: int, batch: int, K: int, N: int, slow: bool) -> None:
 def recurrent() -> None:
     for size in SIZES:
         _recurrent(*size, slow=False)
+
+
+def adaptive() -> None:
+    """Both sides take the gradients of the decay and of the constants of adaptation too."""
+    for size in SIZES:
+        _recurrent(*size, slow=False, adaptation=True, learn_decay=True)
 
 
 def slower_peers() -> None:
@@ -121,4 +127,4 @@ def partitions() -> None:
 
 
 if __name__ == "__main__":
-    start(__doc__, recurrent, slower_peers, partitions)
+    start(__doc__, recurrent, adaptive, slower_peers, partitions)

@@ -23,20 +23,33 @@ def _arctan(primals: Any, tangents: Any) -> Any:
     return spike(margin), change / (1 + (jnp.pi * margin) ** 2)
 
 
+def _plain_step(constants: Any, state: Any, current: Any) -> Any:
+    u, s = state
+    u = constants["decay"] * (1 - jax.lax.stop_gradient(s)) * u + current + s @ constants["recurrent_weight"].T
+    s = spike(u - 1)
+    return (u, s), s
+
+
+def _adaptive_step(constants: Any, state: Any, current: Any) -> Any:
+    u, w, s = state
+    decay, rate = constants["decay"], constants["rate"]
+    after_reset = (1 - jax.lax.stop_gradient(s)) * u
+    w = w + rate * (constants["coupling"] * after_reset + constants["jump"] * s - w)
+    u = decay * after_reset + (1 - decay) * (current + s @ constants["recurrent_weight"].T - w)
+    s = spike(u - 1)
+    return (u, w, s), s
+
+
 @partial(jax.jit, static_argnames="unroll")
-def _both_passes(weights: Any, decay: Any, x: Any, cotangent: Any, unroll: int) -> Any:
-    def forward(input_weight: Any, recurrent_weight: Any) -> Any:
-        def step(state: Any, current: Any) -> Any:
-            u, s = state
-            u = decay * (1 - jax.lax.stop_gradient(s)) * u + current + s @ recurrent_weight.T
-            s = spike(u - 1)
-            return (u, s), s
+def _both_passes(learned: Any, fixed: Any, x: Any, cotangent: Any, unroll: int) -> Any:
+    step, variables = (_adaptive_step, 3) if "rate" in learned else (_plain_step, 2)
 
-        currents = x @ input_weight.T
-        rest = jnp.zeros_like(currents[0])
-        return jax.lax.scan(step, (rest, rest), currents, unroll=unroll)[1]
+    def forward(learned: Any) -> Any:
+        currents = x @ learned["input_weight"].T
+        rest = (jnp.zeros_like(currents[0]),) * variables
+        return jax.lax.scan(partial(step, learned | fixed), rest, currents, unroll=unroll)[1]
 
-    spikes, pull_back = jax.vjp(forward, *weights)
+    spikes, pull_back = jax.vjp(forward, learned)
     return spikes, pull_back(cotangent)
 
 
@@ -47,8 +60,12 @@ class ScannedLIF:
         def converted(value: Any) -> Any:
             return jnp.asarray(value.detach().cpu().numpy())
 
-        weights = (converted(layer.input_weight), converted(layer.recurrent_weight))
-        self.arguments = (weights, converted(layer.decay), converted(x), converted(cotangent))
+        learned = {"input_weight": layer.input_weight, "recurrent_weight": layer.recurrent_weight}
+        fixed = {}
+        (learned if layer.raw_decay.requires_grad else fixed)["decay"] = layer.decay
+        if (adaptation := layer.adaptation) is not None:
+            learned.update(rate=1 - (-1 / adaptation.time).exp(), coupling=adaptation.coupling, jump=adaptation.jump)
+        self.arguments = jax.tree.map(converted, (learned, fixed, x, cotangent))
 
     def run(self, unroll: int) -> Any:
         return jax.block_until_ready(_both_passes(*self.arguments, unroll=unroll))
@@ -60,5 +77,5 @@ class ScannedLIF:
 
     def results(self) -> tuple[Any, Any]:
         """The spikes, and the gradient of the input weights."""
-        spikes, (input_gradient, _) = self.run(1)
-        return spikes, input_gradient
+        spikes, (gradients,) = self.run(1)
+        return spikes, gradients["input_weight"]
