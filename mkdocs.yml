@@ -13,6 +13,8 @@ nav:
   - Manual:
       - model.md
       - layers.md
+      - neurons.md
+      - nir.md
       - learning.md
       - dale.md
       - solvers.md
@@ -20,10 +22,12 @@ nav:
       - experiments.md
       - own_experiment.md
       - tables.md
+      - sequences.md
       - benchmarks.md
       - code.md
   - Reference:
       - reference/layers.md
+      - reference/neurons.md
       - reference/learning.md
       - reference/solvers.md
       - reference/geometry.md
