@@ -60,8 +60,8 @@ class ScannedLIF:
         def converted(value: Any) -> Any:
             return jnp.asarray(value.detach().cpu().numpy())
 
-        learned = {"input_weight": layer.input_weight, "recurrent_weight": layer.recurrent_weight}
-        fixed = {}
+        learned: dict[str, Any] = {"input_weight": layer.input_weight, "recurrent_weight": layer.recurrent_weight}
+        fixed: dict[str, Any] = {}
         (learned if layer.raw_decay.requires_grad else fixed)["decay"] = layer.decay
         if (adaptation := layer.adaptation) is not None:
             learned.update(rate=1 - (-1 / adaptation.time).exp(), coupling=adaptation.coupling, jump=adaptation.jump)
