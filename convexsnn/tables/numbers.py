@@ -1,8 +1,10 @@
-"""Cells as numbers, with a decimal point or a decimal comma."""
+"""Cells as numbers, with a decimal point or a decimal comma, and perhaps with a unit."""
 
+import collections
 import math
 import re
 from collections.abc import Iterator
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -24,15 +26,33 @@ _PLAIN = {
 }
 
 
+_CURRENCY = r"[A-Z]{0,2}[$€£¥₹₩₽₺₪฿₫₴₦]|(?:USD|EUR|GBP|JPY|CHF|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|kr|Fr|Rs|R\$)\.?"
+_WITH_UNIT = re.compile(
+    rf"(?P<minus>[-−(]?)\s*(?P<before>{_CURRENCY})?\s*(?P<number>[-+−]?[0-9.,][0-9.,{_SPACES}]*?(?:[eE][-+]?[0-9]+)?)"
+    r"\s*(?P<after>[^-+−0-9.,:/()\s][^-0-9.,:()]{0,11}?[23.]?)?\s*(?P<close>\)?)"
+)
+_BLANKS = {"", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "#n/a", "missing", "?", ".", "-", "--", "–", "—"}
+_TRUTHS = {"true": 1.0, "false": 0.0}
+_SAMPLE = 1000  # cells that tell what a column holds
+_MOST_UNITS = 3
+_OTHER_UNIT = "another unit"
+_NOT_PLAIN = re.compile(r"[^-+0-9.eE]")
+
+
+def is_blank(cell: Any) -> bool:
+    """Empty, or one of the usual ways to write that a value is missing."""
+    return cell.strip().casefold() in _BLANKS if isinstance(cell, str) else cell is None or cell != cell
+
+
 def number(cell: Any, mark: str) -> float:
     """The cell's value, or NaN if it holds no number."""
     if isinstance(cell, str):
         if not _PATTERNS[mark].fullmatch(cell):
-            return math.nan
+            return _TRUTHS.get(cell.strip().lower(), math.nan)
         return float(
             cell if mark == "." and cell.isascii() and _is_bare(cell) else cell.translate(_PLAIN[mark]).strip()
         )
-    return float(cell) if isinstance(cell, (int, float)) else math.nan
+    return float(cell) if isinstance(cell, (int, float, np.integer, np.floating, np.bool_, Decimal)) else math.nan
 
 
 def _is_bare(cell: str) -> bool:
@@ -43,10 +63,56 @@ def is_number(cell: Any) -> bool:
     return any(math.isfinite(number(cell, mark)) for mark in MARKS)
 
 
+def split_unit(cell: Any) -> tuple[Any, str] | None:
+    """The number in a cell, and the currency or the unit that stands with it. None if there is no number."""
+    if is_number(cell):
+        return cell, ""
+    parts = _WITH_UNIT.fullmatch(cell.strip()) if isinstance(cell, str) else None
+    if parts is None or (parts["minus"] == "(") != bool(parts["close"]):  # accountants put a loss in brackets
+        return None
+    bare = ("-" if parts["minus"] else "") + parts["number"]
+    return (bare, (parts["before"] or "") + (parts["after"] or "").strip()) if is_number(bare) else None
+
+
+def _all_plain(column: NDArray[Any], mark: str) -> NDArray[np.float64] | None:
+    """Several times faster than cell by cell, if that is what they all are."""
+    try:
+        joined = "".join(column)
+        return None if _NOT_PLAIN.search(joined) or (mark != "." and "." in joined) else column.astype(np.float64)
+    except (TypeError, ValueError):
+        return None
+
+
 def parse(column: NDArray[Any], mark: str) -> NDArray[np.float64]:
     if column.dtype.kind in "biuf":
         return column.astype(np.float64)
+    if (plain := _all_plain(column, mark)) is not None:
+        return plain
     return np.fromiter((number(cell, mark) for cell in column), np.float64, len(column))
+
+
+def without_unit(column: NDArray[Any]) -> tuple[NDArray[Any], str]:
+    """The column without the unit of its first number, and that unit. Numbers with another, or none, become text."""
+    first = next(filter(None, map(split_unit, column[:_SAMPLE])), None) if column.dtype.kind in "OU" else None
+    if first is None or not (first[1] or any(str(cell).startswith("(") for cell in column[:_SAMPLE])):
+        return column, ""
+    _, unit = first
+
+    def bare(cell: Any) -> Any:
+        parts = split_unit(cell)
+        return cell if parts is None else parts[0] if parts[1] == unit else _OTHER_UNIT
+
+    return np.fromiter(map(bare, column), object, len(column)), unit
+
+
+def holds_numbers(column: NDArray[Any]) -> bool:
+    """Whether half of its filled cells do. Numbers with many kinds of ending, as in addresses, are text."""
+    if column.dtype.kind in "biuf":
+        return True
+    filled = (cell for cell in column[:: max(len(column) // _SAMPLE, 1)] if not is_blank(cell))
+    found = list(map(split_unit, filled))
+    units = collections.Counter(parts[1] for parts in found if parts)
+    return len(units) <= _MOST_UNITS and 2 * units.total() >= len(found)
 
 
 def marked(column: NDArray[Any]) -> Iterator[tuple[int, str]]:
