@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from convexsnn.layers import named as networks
     from convexsnn.ops.deferred import deferred_checks
     from convexsnn.plasticity import STDP, BoundaryRule
+    from convexsnn.regression.estimator import SpikingRegressor as SpikingRegressor
     from convexsnn.storage import load, save
 
 __version__ = "0.1.0"
@@ -76,6 +77,10 @@ _HOMES = {
     **dict.fromkeys(("load", "save"), "storage"),
     "deferred_checks": "ops.deferred",
 }
+_ALWAYS_THERE = (*_HOMES, "networks", "analysis", "encode", "errors", "penalties", "stimuli", "surrogates")
+_HOMES["SpikingRegressor"] = "regression.estimator"
+if sys.modules.get("sklearn") or importlib.util.find_spec("sklearn"):  # or else "import *" would fail
+    __all__ += ["SpikingRegressor"]
 
 
 def __getattr__(name: str) -> Any:
@@ -92,5 +97,5 @@ def __dir__() -> list[str]:
 
 
 if "torch" in sys.modules:  # then they cost little, and torch.export.load finds their ops and torch.compile their names
-    for _name in (*_HOMES, "networks", "analysis", "encode", "errors", "penalties", "stimuli", "surrogates"):
+    for _name in _ALWAYS_THERE:
         __getattr__(_name)

@@ -9,6 +9,7 @@ from torch import nn
 from convexsnn import _weights
 from convexsnn.kernels import surrogate_codes
 from convexsnn.layers import LIF, ConvexSNN, DaleSNN, LIFNetwork, Neurons, Readout, Stack
+from convexsnn.layers.driven import Driven
 from convexsnn.layers.scaling import Affine, Compress, Shortcut
 from convexsnn.layers.stack import named_layers
 from convexsnn.layers.wired import Delay, Graph, Scale
@@ -128,6 +129,8 @@ def describe(module: nn.Module) -> dict[str, Any]:
     if type(module) is Graph:
         nodes = {name: describe(node) for name, node in module.nodes.items()}
         return {"type": "Graph", "nodes": nodes, **_attributes("edges", "late", "shapes")(module)}
+    if type(module) is Driven:
+        return {"type": "Driven", "layer": describe(module.layer)}
     if type(module) is Shortcut:
         return {"type": "Shortcut", "body": describe(module.body), "linear": describe(module.linear)}
     if type(module) not in (modules := _modules(type(module).__name__)):
@@ -160,6 +163,8 @@ def build(spec: dict[str, Any]) -> nn.Module:
     if spec["type"] == "Graph":
         nodes = {name: build(node) for name, node in spec["nodes"].items()}
         return Graph(nodes, spec["edges"], spec["late"], spec["shapes"])
+    if spec["type"] == "Driven":
+        return Driven(cast(DaleSNN, build(spec["layer"])))
     if spec["type"] == "Shortcut":
         return Shortcut(build(spec["body"]), cast(nn.Linear, build(spec["linear"])))
     arguments = dict(spec["arguments"])

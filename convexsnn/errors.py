@@ -1,4 +1,4 @@
-"""What a simulation raises or warns of. Bad arguments raise plain ``ValueError``."""
+"""What a simulation or a fit raises or warns of. Bad arguments raise plain ``ValueError``."""
 
 
 class SimulationError(RuntimeError, ValueError):
@@ -31,3 +31,11 @@ class SaturationWarning(UserWarning):
 
 class BackendWarning(UserWarning):
     """``backend="auto"`` could not use the fastest kernels for a device."""
+
+
+class FitWarning(UserWarning):
+    """The data contradict what a ``SpikingRegressor`` was asked for, or its fit is no better than a line."""
+
+
+class ExtrapolationWarning(UserWarning):
+    """Rows lie far outside the range that a ``SpikingRegressor`` was fitted on."""

@@ -58,4 +58,19 @@ class Shortcut(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         weight, bias = self.linear.weight.to(x.dtype), self.linear.bias
-        return self.body(x) + nn.functional.linear(x, weight, None if bias is None else bias.to(x.dtype))
+        return self.body(x).to(x.dtype) + nn.functional.linear(x, weight, None if bias is None else bias.to(x.dtype))
+
+
+def moments(values: Tensor, correction: int = 1) -> tuple[Tensor, Tensor]:
+    """Each column's deviation and mean, without overflow. One that is constant, up to rounding, has deviation 0."""
+    size = values.abs().amax(0).clamp(min=1e-300)
+    deviation, mean = torch.std_mean(values / size, dim=0, correction=correction)
+    return torch.where(deviation > 1e-14, deviation * size, 0), mean * size
+
+
+def standardiser(deviation: Tensor, mean: Tensor) -> Affine:
+    """To mean 0 and deviation 1. A constant column becomes 0."""
+    affine = Affine(len(mean))
+    affine.before.copy_(mean)
+    affine.scale.copy_(torch.where(deviation > 0, 1 / deviation, 0))
+    return affine

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from convexsnn.layers.scaling import Affine, Compress
+from convexsnn.layers.scaling import Compress, moments, standardiser
 
 # A feature is compressed if its deviation is this many times its typical distance from its median. That is 1.5 for a
 # Gaussian and 2 for an exponential, and beyond 100 for the power in a spectrogram of speech.
@@ -17,13 +17,6 @@ def _are_spikes(values: Tensor) -> bool:
     return bool(counts and (values == 0).double().mean() > 0.5)
 
 
-def _moments(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Each feature's deviation and mean, without overflow. One that is constant, up to rounding, has deviation 0."""
-    size = values.abs().amax(0).clamp(min=1e-300)
-    deviation, mean = torch.std_mean(values / size, dim=0, correction=0)
-    return torch.where(deviation > 1e-14, deviation * size, 0), mean * size
-
-
 def _size_quantile(values: Tensor, share: float) -> Tensor:
     """Of each feature's entries that are not 0."""
     return torch.where(values != 0, values.abs(), torch.nan).nanquantile(share, dim=0).nan_to_num(0)
@@ -31,7 +24,7 @@ def _size_quantile(values: Tensor, share: float) -> Tensor:
 
 def _compression(values: Tensor) -> Compress:
     compress, median = Compress(values.shape[1]), values.median(0).values
-    deviation, _ = _moments(values)
+    deviation, _ = moments(values, correction=0)
     heavy = deviation > _HEAVY_TAILED * _size_quantile(values - median, 0.5)
     spans_decades = (values >= 0).all(0) & (deviation > median)  # unlike a large offset with a few outliers
     compress.centre.copy_(torch.where(spans_decades, 0, median))
@@ -47,10 +40,7 @@ def scaling(values: Tensor) -> list[nn.Module]:
     if not spikes and (compress := _compression(values)).knee.any():
         values = compress(values)
         modules.append(compress)
-    deviation, mean = _moments(values)
+    deviation, mean = moments(values, correction=0)
     if spikes:  # one scale for all, or a channel that hardly ever fires would drown the others when it does
         deviation = deviation.square().mean().sqrt().expand_as(mean)
-    affine = Affine(len(mean))
-    affine.before.copy_(mean)
-    affine.scale.copy_(torch.where(deviation > 0, 1 / deviation, 0))
-    return [*modules, affine]
+    return [*modules, standardiser(deviation, mean)]
