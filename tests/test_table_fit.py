@@ -1,11 +1,14 @@
 import csv
 import io
+import shutil
+import signal
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
-from helpers import ROOT, command, train
+from helpers import ROOT, command, python, signal_at, train, weights
 
 import convexsnn as cs
 from convexsnn.training import predict
@@ -34,7 +37,7 @@ def share_of_linear_error(folder, function, constant=True):
 
 
 def test_a_convex_table_in_any_units(tmp_path, capsys):
-    metrics = fit(tmp_path, bowl, 5000)
+    metrics = fit(tmp_path, bowl, 5000, "trainer.max_epochs=15")
     assert share_of_linear_error(tmp_path, bowl) < 0.25 and 1e5 < metrics["test/rmse"] < metrics["test/linear_rmse"] / 3
     assert "Warning" not in capsys.readouterr().err and (tmp_path / "run/figures/predicted_vs_actual.png").is_file()
     assert cs.load(tmp_path / "run/model.pt").metadata["features"] == ["a", "b", "c", "d", "constant"]
@@ -47,17 +50,82 @@ def test_a_convex_table_in_any_units(tmp_path, capsys):
 def test_concave_data_warn_unless_declared(tmp_path, capsys):
     options = (lambda u: -bowl(u), 1500, "trainer.max_epochs=30", "data.features=[a,b,c,d]", "overwrite=true")
     fit(tmp_path, *options)
-    assert "do not look convex" in capsys.readouterr().err
+    assert "do not look convex, but concave: on held-out rows, data.shape=concave" in capsys.readouterr().err
     fit(tmp_path, *options, "data.shape=concave")
     assert "do not look" not in capsys.readouterr().err and share_of_linear_error(tmp_path, options[0], False) < 0.3
 
 
 def test_noise_stops_early_and_a_constant_target_is_exact(tmp_path, capsys):
     metrics = fit(tmp_path, lambda u: 0, 400, "trainer.max_epochs=300", "trainer.patience=20")
-    assert len((tmp_path / "run/curves.csv").read_text().splitlines()) < 150
-    assert metrics["test/rmse"] < 1.25 * metrics["test/linear_rmse"]
+    assert pd.read_csv(tmp_path / "run/curves.csv")["epoch"].max() < 150
+    assert metrics["test/rmse"] < 1.05 * metrics["test/linear_rmse"]
     assert fit(tmp_path, lambda u: 5, 50, "trainer.max_epochs=3", "overwrite=true", noise=0)["test/rmse"] == 0
-    assert "Warning" not in capsys.readouterr().err
+    said = capsys.readouterr().err
+    assert "Warning" not in said and "no better than a linear one" in said
+
+
+def planes_at(folder, x):
+    planes = pd.read_csv(folder / "run/planes.csv")
+    heights = pd.DataFrame(planes.iloc[:, 4:].to_numpy() @ x.T + planes[["intercept"]].to_numpy())
+    terms = planes.groupby("term").first()
+    return terms["sign"].to_numpy() @ np.minimum(heights.groupby(planes["term"]).max(), terms[["cap"]].to_numpy())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ("data.shape=any",),
+        ("data.shape=concave", "data.monotone={a:1}", "model.num_neurons=12"),
+        ("data.shape=concave", "rule=implicit"),
+        ("data.shape=concave", "rule.lr=0.6", "rule.drift=0.04", "data.batch_size=100"),
+    ],
+    ids=str,
+)
+def test_the_planes_that_a_run_writes_are_its_model(options, tmp_path):
+    metrics = fit(tmp_path, lambda u: 4e6 * u[:, 0] - bowl(u), 250, "trainer.max_epochs=60", *options)
+    x = np.c_[np.random.default_rng(1).uniform(-1, 1, (200, 4)) * SCALES + OFFSETS, np.full(200, 0.1)]
+    predicted = cs.load(tmp_path / "run/model.pt")(torch.from_numpy(x)).detach().numpy()[:, 0]
+    assert np.abs(predicted - planes_at(tmp_path, x)).mean() < 1e4
+    assert metrics["test/rmse"] < 0.9 * metrics["test/linear_rmse"] and (tmp_path / "run/figures/effects.png").is_file()
+
+
+def test_a_weighted_quantile(tmp_path):
+    rng = np.random.default_rng(0)
+    x, counts = rng.uniform(-1, 1, 3000), np.arange(3000) % 2
+    y = np.where(counts, x**2 + rng.uniform(0, 1, 3000), 50)
+    pd.DataFrame({"x": x, "w": counts, "y": y}).to_csv(tmp_path / "t.csv")
+    options = "data.target=y", "data.weights=w", "data.quantile=0.8", "trainer.max_epochs=20"
+    metrics = train(tmp_path / "run", "experiment=table", f"data.path={tmp_path / 't.csv'}", *options)
+    assert 0.7 < metrics["test/coverage"] < 0.9 and metrics["test/pinball"] < 0.9 * metrics["test/linear_pinball"]
+    assert cs.load(tmp_path / "run/model.pt")(torch.tensor([[0.0], [0.8]]))[:, 0].tolist() == pytest.approx(
+        [0.8, 1.44], abs=0.06
+    )
+
+
+def test_a_rule_refuses_what_only_the_search_does(tmp_path):
+    with pytest.raises(SystemExit, match="data.monotone needs rule=search"):
+        fit(tmp_path, bowl, 50, "model.noise=0.1", "data.monotone=1")
+
+
+def test_a_search_resumes_and_runs_in_two_processes(tmp_path):
+    options = "trainer.max_epochs=4", "trainer.evaluate_every=1"
+    fit(tmp_path, bowl, 700, *options)
+    options = "experiment=table", f"data.path={tmp_path / 'costs.csv'}", "data.target=cost", *options
+    with signal_at(7, signal.SIGTERM), pytest.raises(SystemExit):
+        train(tmp_path / "broken", *options)
+    command(f"resume={tmp_path / 'broken'}")
+    assert (tmp_path / "broken/planes.csv").read_text() == (tmp_path / "run/planes.csv").read_text()
+    done = python("train.py", *options, "trainer=ddp", "trainer.accelerator=cpu", f"output_dir={tmp_path / 'two'}")
+    assert done.returncode == 0, done.stderr
+    torch.testing.assert_close(weights(tmp_path / "two"), weights(tmp_path / "run"), rtol=0, atol=0.02)
+
+
+def test_a_stored_run_of_version_1_goes_on(tmp_path):
+    shutil.copytree(MODEL.with_name("table_run"), tmp_path / "run")
+    command(f"resume={tmp_path / 'run'}", f"data.path={tmp_path / 'run/bowl.csv'}", "trainer.max_epochs=60")
+    curve = pd.read_csv(tmp_path / "run/curves.csv")
+    assert curve["step"].tolist() == list(range(1, 61)) and curve["fit/rmse"].min() < curve["fit/rmse"][:20].min()
+    assert cs.load(tmp_path / "run/model.pt")(torch.tensor([0.5, -0.5])).item() == pytest.approx(0.5, abs=0.15)
 
 
 @pytest.mark.parametrize(
@@ -65,8 +133,8 @@ def test_noise_stops_early_and_a_constant_target_is_exact(tmp_path, capsys):
     [
         ("a,y\n1,2\n", "at least 10"),
         ("y\n" + "1\n" * 20, "data.features"),
-        ("name,a,y\n" + "x,1,2\n" * 20, "row 2, column 'name' .* data.features"),
-        ("a,y\n" + "1,2\n" * 20 + "20,40\n", "row 22 holds the total"),
+        ("a,y\n" + "1,x\n" * 20, "row 2, column 'y' .* target must hold numbers"),
+        ("a,y\n" + "1,2\n" * 9 + "9,18\n", "9 usable rows"),
     ],
 )
 def test_unusable_tables(content, message, tmp_path):
@@ -83,6 +151,13 @@ def test_names_need_no_quotes_for_hydra(tmp_path):
     names = ("data.target=preis (€)", "data.features=Höhe [m],2024,joe's")
     train(tmp_path / "run", "experiment=table", f"data.path={path}", *names, "trainer.max_epochs=1")
     assert cs.load(tmp_path / "run/model.pt").metadata["features"] == ["Höhe [m]", "2024", "Joe's"]
+    (path := tmp_path / "t.csv").write_text(
+        '"a, b",c=d,it\'s,y\n' + "".join(f"{i},{i % 3},{i % 4},{i * i}\n" for i in range(30))
+    )
+    for listed in ("[it's,a, b,c=d]", """["it's", 'a, b',c=d]"""):
+        options = f"data.features={listed}", "data.target='y'", "trainer.max_epochs=1", "overwrite=true"
+        train(tmp_path / "run", "experiment=table", f"data.path={path}", *options)
+        assert cs.load(tmp_path / "run/model.pt").metadata["features"] == ["it's", "a, b", "c=d"]
 
 
 @pytest.fixture
@@ -123,3 +198,37 @@ def test_predict_errors(run_predict, tmp_path):
         run_predict("a,b\n1e9,2\n")
     with pytest.raises(SystemExit, match="not fitted to named columns"):
         run_predict("a,b\n1,2\n", model=MODEL.with_name("lif.pt"))
+
+
+def test_predict_with_categories_gaps_totals_and_far_rows(run_predict, tmp_path, capsys):
+    rows = [f"{('north', 'south')[i % 2]},{i} kg,{2 * i + 100 * (i % 2)}\n" for i in range(31)]
+    (tmp_path / "t.csv").write_text("region,mass,y\n" + "".join(rows))
+    options = f"data.path={tmp_path / 't.csv'}", "data.target=y", "trainer.max_epochs=2"
+    train(tmp_path / "run", "experiment=table", *options)
+
+    def predictions(content, *options):
+        capsys.readouterr()
+        run_predict("mass,region\n" + content, *options, model=tmp_path / "run")
+        written = capsys.readouterr()
+        return pd.read_csv(io.StringIO(written.out))["predicted_y"].round(3).fillna(-1).tolist(), written.err
+
+    found, said = predictions("3,South\n500,north\n503,Total\n")
+    assert found == [106, 1000, -1] and "Warning: 1 of 2 rows lie far outside" in said and "row 4" in said
+    assert "is in 'g' here, and was in 'kg'" in predictions("3 g,north\n")[1]
+    with pytest.raises(SystemExit, match="row 3, column 'region' holds 'west', a category .* knows 'north', 'south'"):
+        predictions("3,north\n4,west\n")
+    with pytest.raises(SystemExit, match="row 2, column 'mass' is empty. --missing=drop"):
+        predictions(",north\n4,north\n")
+    assert predictions(",north\n4,north\n", "--missing=drop")[0] == [-1, 8]
+    assert predictions(",north\n4,\n", "--missing=fill")[0] == [pytest.approx(30, abs=5), 58]
+
+
+def test_predict_by_position(run_predict, tmp_path, capsys):
+    (tmp_path / "t.csv").write_text("".join(f"{i / 2},{i % 5},{i + 3 * (i % 5)}\n" for i in range(20)))
+    options = f"data.path={tmp_path / 't.csv'}", "data.header=false", "data.target=3", "trainer.max_epochs=2"
+    train(tmp_path / "run", "experiment=table", *options)
+    capsys.readouterr()
+    run_predict("2.5,1\n", model=tmp_path / "run")
+    assert float(capsys.readouterr().out.split(",")[-1]) == pytest.approx(8)
+    with pytest.raises(SystemExit, match="has 4 columns"):
+        run_predict("7,2.5,1,0\n", model=tmp_path / "run")

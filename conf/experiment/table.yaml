@@ -1,14 +1,16 @@
 # @package _global_
 defaults:
   - override /data: table
+  - override /rule: search
 
 name: table
-rules: [balanced, paper, implicit, surrogate]
+rules: [search, balanced, paper, implicit, surrogate]
 model:
-  num_neurons: null # by default about five rows for each weight, and at most 100
-  jump: 0.05 # in standard deviations of what a linear fit leaves over
+  num_neurons: null # in one fit; by default cross-validation chooses
+  jump: 0.05
   duration: 1.0
-  settle: 0.1
+  settle: null # by default 0, with which monotone planes give exactly monotone spikes; 0.1 with another rule
   rest_margin: 0.5
 trainer:
-  max_epochs: null # by default 600 steps, or two epochs if that is more, with half of them as patience
+  max_epochs: null # by default 300 to 1,200 steps, or two epochs if that is more
+  evaluate_every: null # by default 40 times in a run

@@ -19,7 +19,10 @@ from omegaconf.errors import OmegaConfBaseException
 from convexsnn.errors import SimulationError
 from convexsnn.training import configuration
 
-_FREE_TEXT = ("data.path", "data.root", "data.target", "data.features", "data.sheet", "output_dir", "resume")
+_FREE_TEXT = ("data.path", "data.root", "data.target", "data.weights", "data.sheet", "output_dir", "resume")
+_LISTS_OF_NAMES = ("data.features", "data.exclude", "data.categories")
+_IN_QUOTES = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_NAME_IN_A_LIST = re.compile(rf"(?:^|,)(?:\s*({_IN_QUOTES})\s*(?=,|$)|([^,]*))")
 
 
 def config_folder() -> Path:
@@ -46,20 +49,29 @@ def _job(cfg: DictConfig) -> None:
         sys.exit(f"error: {error}")
 
 
-def _settable(argument: str) -> str:
-    """Users of Lightning's templates write ``+trainer.key=``, which Hydra refuses for a key that is already there."""
+def _settable(argument: str, resuming: bool) -> str:
+    """Hydra wants a ``+`` for exactly the keys that are not there yet.
+
+    Users of Lightning's templates write ``+trainer.key=``. A resumed run may have keys that the defaults lack.
+    """
+    if resuming and argument.startswith(("data.path=", "data.root=")):
+        return f"++{argument}"
     return f"+{argument}" if argument.startswith("+trainer.") else argument
+
+
+def _in_quotes(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
 
 
 def _quoted(argument: str, sweep: bool) -> str:
     """Names and paths hold brackets and letters that Hydra's grammar takes only in quotes."""
     key, _, value = argument.partition("=")
-    if key not in _FREE_TEXT or value in ("", "null") or (sweep and "," in value) or re.match(r"(\[.*)?['\"]", value):
+    if value in ("", "null", "[]") or (sweep and "," in value) or re.fullmatch(_IN_QUOTES, value):
         return argument
-    if key != "data.features":
-        return f"{key}={QuotedString(value, Quote.single).with_quotes()}"
-    names = (value[1:-1] if value[0] + value[-1] == "[]" else value).split(",")
-    return f"{key}=[{','.join(QuotedString(name, Quote.single).with_quotes() for name in names)}]"
+    if key in _LISTS_OF_NAMES:
+        names = _NAME_IN_A_LIST.findall(value[1:-1] if value[0] + value[-1] == "[]" else value)
+        return f"{key}=[{','.join(quoted or _in_quotes(bare) for quoted, bare in names)}]"
+    return f"{key}={_in_quotes(value)}" if key in _FREE_TEXT else argument
 
 
 @contextlib.contextmanager
@@ -82,6 +94,7 @@ def _help_as_text() -> Iterator[None]:
 
 def main() -> None:
     sweep = not {"-m", "--multirun"}.isdisjoint(sys.argv)
-    sys.argv[1:] = [_quoted(_settable(argument), sweep) for argument in sys.argv[1:]]
+    resuming = any(argument.startswith("resume=") and argument != "resume=null" for argument in sys.argv)
+    sys.argv[1:] = [_settable(_quoted(argument, sweep), resuming) for argument in sys.argv[1:]]
     with _help_as_text():
         hydra.main(config_path=str(config_folder()), config_name="config", version_base="1.3")(_job)()

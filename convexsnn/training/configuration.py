@@ -2,9 +2,11 @@
 
 import itertools
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import hydra
 from omegaconf import DictConfig, OmegaConf
 
 from convexsnn import _options
@@ -13,6 +15,7 @@ from convexsnn.training.checkpoint_file import CHECKPOINT
 
 _PATHS = ("output_dir", "resume", "data.path", "data.root")
 _SIGNS_OF_A_RUN = ("model.pt", "metrics.json", CHECKPOINT)
+_EXACT_LAYER = {"noise": 0, "delay": 0, "spike_cost": 0, "centered": True}
 
 
 def is_main_process() -> bool:
@@ -38,6 +41,7 @@ def prepare(cfg: DictConfig, overrides: list[str], sweep_folder: Path | None) ->
     else:
         _options.choice(f"rule, for experiment={cfg.name},", cfg.rule.name, cfg.get("rules", [cfg.rule.name]))
         keys.check(cfg, excused=set())
+        _learn_from_spikes_if_implied(cfg)
     if missing := sorted(OmegaConf.missing_keys(cfg)):
         raise ValueError(f"experiment={cfg.name} needs {' and '.join(key + '=...' for key in missing)}")
     OmegaConf.resolve(cfg)
@@ -48,6 +52,18 @@ def prepare(cfg: DictConfig, overrides: list[str], sweep_folder: Path | None) ->
     if is_main_process() and cfg.output_dir != cfg.resume:
         _claim_folder(cfg, named="output_dir" in changed or sweep_folder is not None)
     return cfg
+
+
+def _learn_from_spikes_if_implied(cfg: DictConfig) -> None:
+    """The search fits exact planes, and so can neither take a local rule's keys nor learn to allow for noise."""
+    if cfg.rule.name != "search":
+        return
+    given = {key: value for key, value in cfg.rule.items() if key != "name" and value is not None}
+    causes = [f"rule.{key!s}" for key in given if key != "schedule"]
+    causes += [f"model.{key}" for key, exact in _EXACT_LAYER.items() if cfg.model.get(key, exact) != exact]
+    if causes:
+        print(f"Note: because of {causes[0]}, one layer learns from its spikes, by rule=balanced.", file=sys.stderr)
+        cfg.rule = OmegaConf.merge(hydra.compose("config", ["rule=balanced"]).rule, given)
 
 
 def _possible_folders(cfg: DictConfig, changed: set[str], sweep_folder: Path | None) -> Iterator[Path]:

@@ -14,7 +14,7 @@ from convexsnn.training.user_code import TARGET
 
 # These are read if they are given, but are in no file. Each is listed under a key that shows that it applies.
 _OPTIONAL = {"model.leak": "model.inhibitory", "rule.stdp_lr": "rule.weight_decay"}
-_OPEN = ("callbacks", "loggers", "trainer.max_time")  # what lies below these is checked where it is used
+_OPEN = ("callbacks", "loggers", "trainer.max_time", "data.monotone")  # what lies below is checked where it is used
 _THE_LOOPS = ("trainer.", "logger.")  # sections that no experiment can add to
 
 

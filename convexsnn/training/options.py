@@ -13,7 +13,7 @@ PRECISIONS = {
     **dict.fromkeys(("bf16", "bf16-mixed"), "bf16-mixed"),
     **dict.fromkeys(("16", "16-mixed"), "16-mixed"),
 }
-_LEFT_TO_THE_DATA = {"table": ("max_epochs",), "sequences": ("max_epochs", "evaluate_every")}  # if they are null
+_LEFT_TO_THE_DATA = dict.fromkeys(("table", "sequences"), ("max_epochs", "evaluate_every"))  # if they are null
 _TIME_UNITS = ("weeks", "days", "hours", "minutes", "seconds", "milliseconds")
 
 
@@ -49,7 +49,7 @@ def _check_rule(rule: DictConfig) -> None:
     for key, value in rule.items():
         if key == "schedule":
             _options.choice("rule.schedule", value, ("constant", "linear", "cosine", "exponential"))
-        elif key != "name":
+        elif key != "name" and (value is not None or rule.name != "search"):
             _options.number(f"rule.{key!s}", value)
 
 

@@ -22,10 +22,11 @@ _CLASSES = {
     "dictionary": "dictionary.Dictionary",
     "geometry": "geometry.ToyGeometry",
     "geometry_mnist": "geometry.DigitGeometry",
-    "table": "table.TableFit",
+    "table": "table.by_rule.TableRule",
     "ecg": "sequences.ecg.ECG",
     "sequences": "sequences.own.OwnSequences",
 }
+_CLASSES_BY_RULE = {("table", "search"): "table.by_search.TableSearch"}
 
 
 def _check_complete(experiment: Experiment) -> None:
@@ -47,7 +48,7 @@ def build(cfg: DictConfig) -> Experiment:
         kind = user_code.subclass(cfg[user_code.TARGET], Experiment)
     else:
         _checks.choice(f"name, unless {user_code.TARGET} names a class of your own,", cfg.name, _CLASSES)
-        module, name = _CLASSES[cfg.name].rsplit(".", 1)
+        module, name = _CLASSES_BY_RULE.get((cfg.name, cfg.rule.name), _CLASSES[cfg.name]).rsplit(".", 1)
         kind = getattr(importlib.import_module(f"{__name__}.{module}"), name)
     experiment: Experiment = kind(cfg)
     _check_complete(experiment)
