@@ -95,7 +95,7 @@ def test_monotone_holds_for_the_spikes_everywhere_even_against_the_data(shape):
 
 def test_a_monotone_fit_of_any_shape_can_be_an_s():
     x, fresh = points(200), points(300, 1)
-    model = regressor("any", {"x0": 1}).fit(x, np.tanh(6 * x[:, 0]) + x[:, 1] ** 2)
+    model = regressor("any", {0: 1}).fit(x, np.tanh(6 * x[:, 0]) + x[:, 1] ** 2)
     assert rmse(model.predict(fresh), np.tanh(6 * fresh[:, 0]) + fresh[:, 1] ** 2) < 0.06
     assert rmse(model.predict(fresh), from_planes(model.planes_, fresh)) < 0.005
 
@@ -127,6 +127,12 @@ def test_a_quantile_covers_its_share_where_noise_is_low_and_high():
     model, (x, y) = regressor(quantile=0.9).fit(*draw(3000, 0)), draw(4000, 1)
     covered = y <= model.predict(x)
     assert all(0.87 < covered[half].mean() < 0.93 for half in (x[:, 0] < 0, x[:, 0] > 0))
+
+
+def test_a_median_ignores_a_wild_target():
+    x = points(150, features=1)
+    y = np.r_[x[:-1, 0] ** 2, 1e12]
+    assert np.allclose(regressor(quantile=0.5).fit(x, y).predict([[-0.8], [0], [0.8]]), [0.64, 0, 0.64], atol=0.05)
 
 
 def test_the_lines_are_those_of_scipy_and_scikit_learn():

@@ -26,7 +26,8 @@ def _sign_of_each_column(name: str, monotone: Any, encoding: Encoding) -> list[A
     if hasattr(monotone, "items"):
         signs: list[Any] = [0] * len(names)
         for column, sign in monotone.items():
-            places = [place for place, own in enumerate(names) if own == str(column)]
+            unnamed = f"x{column}" if isinstance(column, int) else None  # as an array's columns are called
+            places = [place for place, own in enumerate(names) if own in (str(column), unnamed)]
             places = places or [place for place, own in enumerate(names) if key(own) == key(column)]
             if len(places) != 1:
                 raise ValueError(f"{name} names {column!r}, but the features are {', '.join(names)}")

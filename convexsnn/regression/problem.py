@@ -16,6 +16,7 @@ _MOST_CROSS_VALIDATED = 10_000  # rows. Beyond it, one fold chooses as well as f
 _MOST_HELD = 20_000
 _CONSTANT = 1e-14  # a relative deviation that is only rounding
 _LEAST_UNIT = 1e-9  # of the target's deviation, for data that lie on a line
+_WILD = 1000  # widths of the target. Beyond it only a value's side counts for a quantile, and its size would harm.
 _REPEATED_DESIGN = 1.5  # distinct rows for each distinct x
 
 
@@ -58,6 +59,12 @@ def _merged(x: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
     return rows[:, :-1], rows[:, -1], weights
 
 
+def _bulk(y: Array) -> tuple[float, float]:
+    """The middle and the width of most values. Each counts once, or many zeros would leave no width."""
+    low, middle, high = np.quantile(np.unique(y), [0.1, 0.5, 0.9])
+    return middle, high - low
+
+
 class Problem:
     """A *group* of fits leaves out the fold of its own number. The last group leaves out nothing.
 
@@ -73,6 +80,9 @@ class Problem:
         x, y, weights = _merged(x, y, weights)
         order = np.random.default_rng(seed).permutation(len(x))
         x, y, weights = x[order], y[order], weights[order] / weights.max()
+        if options.quantile is not None:
+            middle, width = _bulk(y)
+            y = y.clip(middle - _WILD * width, middle + _WILD * width)
         self.options, self.weights = options, weights / weights.mean()
         self.inputs, self.output = Scaling.of(x, weights), Scaling.of(y[:, None], weights)
         self.x, self.y = self.inputs.design(x), self.output.standard(y[:, None])[:, 0]
@@ -81,7 +91,10 @@ class Problem:
         self.lines = self._lines(self.signs)
         self.free_lines = self._lines(np.zeros_like(self.signs)) if self.signs.any() else self.lines
         misses = self.held_misses(self.lines)
-        self.unit = max(losses.mean(misses - np.median(misses), self.held_weights, None) ** 0.5, _LEAST_UNIT)
+        spread = losses.mean(misses - np.median(misses), self.held_weights, None) ** 0.5
+        if options.quantile is not None:
+            spread = min(spread, _bulk(self.y)[1] / 4)  # about a deviation, if there are no wild values
+        self.unit = max(spread, _LEAST_UNIT)
 
     def _deal(self, validation: float) -> None:
         rows = len(self.x)
