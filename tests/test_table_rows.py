@@ -108,3 +108,9 @@ def test_a_counter_gets_a_warning(read):
     rows = [f"{100 + 3 * (5 * row % 14)},{row + 1},{b},{cost}" for row, (_, b, cost) in enumerate(VALUES)]
     _, notes, data = read(rows, "customerID,month,b,cost")
     assert len(data.warnings) == 1 and "data.exclude=[customerID]" in data.warnings[0] and "'month' rises" in notes
+
+
+def test_a_category_of_one_row_gets_a_note(read):
+    regions = ["nort", "NORTH", *["north", "south"] * 6]
+    rows = [f"{line},{region}" for line, region in zip(lines(), regions, strict=True)]
+    assert "in 'region', only one row has 'nort'." in read(rows, "firm,a,b,cost,region")[1]

@@ -32,6 +32,7 @@ _WITH_UNIT = re.compile(
     r"\s*(?P<after>[^-+−0-9.,:/()\s][^-0-9.,:()]{0,11}?[23.]?)?\s*(?P<close>\)?)"
 )
 _BLANKS = {"", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "#n/a", "missing", "?", ".", "-", "--", "–", "—"}
+_BLANKS |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}  # formulas that failed
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _SAMPLE = 1000  # cells that tell what a column holds
 _MOST_UNITS = 3

@@ -1,5 +1,6 @@
 """The rows and the columns that the keys under ``data`` select."""
 
+import collections
 import re
 import sys
 import zlib
@@ -16,7 +17,7 @@ from convexsnn.tables.examples import Examples
 from convexsnn.tables.header import key
 
 _LEAST_ROWS = 10
-_MOST_LISTED = 40  # features
+_MOST_LISTED, _MOST_LONE = 40, 5  # features, and categories, in a note
 _NAME_OF_A_COUNTER = re.compile(r"(^|[\W_])(id|index|idx|no|nr|number|row|obs|key|code|unnamed)($|[\W_])|^[#nix]$")
 _ADVICE = "Correct it; or name its column in data.exclude=[a,b], or in data.categories=[a,b]."
 
@@ -97,6 +98,17 @@ def _about_counters(table: Table, places: list[int], columns: list[Array]) -> li
     return warnings
 
 
+def _note_lone_categories(table: Table, places: list[int], columns: list[Array]) -> None:
+    for place, values in zip(places, columns, strict=True):
+        counts = collections.Counter(values if encoding.is_text(values) else ())
+        totals = collections.Counter[str]()
+        for text, count in counts.items():
+            totals[key(text)] += count
+        if lone := [repr(text) for text in counts if totals[key(text)] == 1]:
+            listed = ", ".join(lone[:_MOST_LONE])
+            table.notes.append(f"{table.path}: in {table.names[place]!r}, only one row has {listed}. A typing error?")
+
+
 def _weights(rows: Examples, values: Array, name: str) -> Array:
     if len(negative := np.flatnonzero(values < 0)):
         raise ValueError(f"{rows.where(negative[0], name)} is negative, and data.weights must not be")
@@ -125,6 +137,7 @@ def read(data: DictConfig) -> Dataset:
     columns, (*weighted, y) = rows.columns[: len(places)], rows.columns[len(places) :]
     weights = _weights(rows, weighted[0], outputs[-1]) if weighted else np.ones(len(y))
     warnings = _about_counters(table, places, columns)
+    _note_lone_categories(table, places, columns)
 
     names = [table.names[place] + " (categories)" * (place in text) for place in places]
     categories = (cell for values in columns if encoding.is_text(values) for cell in set(values))
