@@ -1,4 +1,4 @@
-"""experiment=table against a linear fit and max-affine fitting, and its cost against the number of rows."""
+"""Fits of synthetic tables: against a line and max-affine fitting, as quantiles, and their cost for many rows."""
 
 import os
 import subprocess
@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import duration, start, table
+from common import duration, once, peak_megabytes, race, start, table
 
 import convexsnn as cs
 
+PLANES = 100
 SCALES, OFFSETS = np.array([1e-3, 1.0, 50.0, 1e5]), np.array([0.0, -3.0, 200.0, 1e6])
 
 
@@ -60,16 +61,47 @@ def accuracy() -> None:
     with tempfile.TemporaryDirectory() as folder:
         x, y, *_ = fit(5000, rng, folder)
         model = cs.load(f"{folder}/model.pt").requires_grad_(False)
-    planes = next(module.num_neurons for module in model.modules() if isinstance(module, cs.ConvexSNN))
+    neurons = next(module.num_neurons for module in model.modules() if isinstance(module, cs.ConvexSNN))
     fresh, truth = sample(20_000, rng)
     guesses = {
         "linear": with_ones(fresh) @ np.linalg.lstsq(with_ones(x), y)[0],
-        f"spikes, {planes} neurons": model(torch.from_numpy(fresh))[:, 0].numpy(),
-        f"max-affine, {planes} planes": (with_ones(fresh) @ max_affine(with_ones(x), y, planes, rng)).max(1),
+        f"spikes, {neurons} neurons": model(torch.from_numpy(fresh))[:, 0].numpy(),
+        f"max-affine, {PLANES} planes": (with_ones(fresh) @ max_affine(with_ones(x), y, PLANES, rng)).max(1),
     }
     errors = {name: float(np.sqrt(np.square(guess - truth).mean())) for name, guess in guesses.items()}
     rows = [(name, f"{error:,.0f}", error / errors["linear"]) for name, error in errors.items()]
     table("5,000 noisy rows", ["", "RMSE against the noise-free function", "share of the linear fit's"], rows)
+
+
+def quantiles() -> None:
+    """The noise grows with the first feature."""
+
+    def noisy(rows: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        x, y = sample(rows, rng)
+        return x, y + 1e5 * (3 + 2 * x[:, 0] / SCALES[0]) * rng.normal(size=rows)
+
+    def row(shape: str, seed: int) -> tuple[object, ...]:
+        rng = np.random.default_rng(seed)
+        model = cs.SpikingRegressor(shape, quantile=0.9, random_state=seed).fit(*noisy(5000, rng))
+        x, y = noisy(10_000, rng)
+        covered, quiet = y <= model.predict(x), x[:, 0] < 0
+        return shape, seed, *(f"{part.mean():.1%}" for part in (covered, covered[quiet], covered[~quiet]))
+
+    rows = (row(shape, seed) for shape in ("convex", "any") for seed in range(2))
+    table("The 0.9 quantile, after 5,000 rows", ["shape", "seed", "covers", "of the quiet half", "of the noisy"], rows)
+
+
+def estimator() -> None:
+    def row(shape: str, rows: int) -> tuple[str, ...]:
+        rng, model = np.random.default_rng(0), cs.SpikingRegressor(shape, random_state=0)
+        x, y = sample(rows, rng)
+        y += 1e5 * rng.normal(size=rows)
+        seconds, megabytes = once(lambda: peak_megabytes(lambda: model.fit(x, y)))
+        each = race({"": lambda: model.predict(x[:1000])}, 2)[""] / 1000
+        return shape, f"{rows:,}", duration(seconds), f"{megabytes:,.0f} MB", duration(each)
+
+    sizes = [("convex", 1000), ("any", 1000), ("convex", 100_000), ("convex", 300_000), ("convex", 1_000_000)]
+    table("SpikingRegressor", ["shape", "rows", "fit", "added memory", "a prediction"], (row(*size) for size in sizes))
 
 
 def scaling() -> None:
@@ -82,4 +114,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    start(__doc__, accuracy, scaling)
+    start(__doc__, accuracy, quantiles, estimator, scaling)
