@@ -21,6 +21,7 @@ nav:
       - geometry.md
       - experiments.md
       - own_experiment.md
+      - regression.md
       - tables.md
       - sequences.md
       - benchmarks.md
@@ -29,6 +30,7 @@ nav:
       - reference/layers.md
       - reference/neurons.md
       - reference/learning.md
+      - reference/regression.md
       - reference/solvers.md
       - reference/geometry.md
       - reference/analysis.md
