@@ -71,7 +71,7 @@ def test_each_shape_is_fitted_in_any_units_and_its_planes_can_be_read(shape, tmp
     given, size = fresh * scale + offset, 1e9 * function(fresh).std()
     predicted = model.predict(given)
     assert rmse(predicted, 1e9 * function(fresh) - 5e10) < 0.2 * size
-    assert 0 < rmse(predicted, from_planes(model.planes_, given)) < 0.01 * size
+    assert 0 < rmse(predicted, from_planes(model.planes_, given)) < 0.004 * size
     kinds = {type(module) for module in model.models_[0].modules()} & {cs.ConvexSNN, cs.DaleSNN}
     assert kinds == {cs.DaleSNN if shape == "any" else cs.ConvexSNN}
     cs.save(model.models_[0], tmp_path / "model.pt")

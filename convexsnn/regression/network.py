@@ -23,6 +23,8 @@ from convexsnn.regression.planes import Planes
 LAYER_OPTIONS = {"jump": 0.05, "leak": 2.0, "duration": 1.0, "settle": 0.0}
 LIFT = 0.5  # of each readout above its rest, so that it has spikes to average even where its term is 0
 _HIGHEST = 4.0
+# A DaleSNN's error grows with its jump, and a long trial does not average it out. This costs the same spikes.
+_FOR_DALE = {"jump": 0.4, "duration": 0.1, "settle": 0.1}
 _ROWS_AT_ONCE = 4096
 
 
@@ -64,12 +66,16 @@ def _dale(planes: Planes, scales: Array, options: Mapping[str, Any]) -> nn.Modul
         both[kind, : len(terms), 1:] = planes.terms[terms]
         sizes[kind, : len(terms)] = scales[terms]
     scale = sizes.max(0)
-    excitatory, inhibitory = both / scale[:, None, None]
+    both /= scale[:, None, None]
+    # Every second output is turned upside down, so that the small bias of their readouts cancels in the sum.
+    both[:, 1::2], scale[1::2] = both[::-1, 1::2].copy(), -scale[1::2]
+    excitatory, inhibitory = both
 
     def population(planes: Array, drive: float) -> tuple[Array, Array]:
         return np.insert(planes[..., :-1], width - 1, drive, axis=-1), -planes[..., -1]
 
     options = {name: value for name, value in options.items() if name in DaleSNN.OPTIONS}
+    options |= {name: factor * options[name] for name, factor in _FOR_DALE.items()}
     layer = DaleSNN.from_weights(*population(excitatory, 1), *population(inhibitory, 0), offset=_HIGHEST + 1, **options)
     return nn.Sequential(Driven(layer), _linear(scale, 0.0))
 
