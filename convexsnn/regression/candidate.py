@@ -18,6 +18,7 @@ class Size(NamedTuple):
     planes: int  # in each term, besides the one at 0
     sparsity: float  # the penalty on the slopes, beside the summed loss; it drops features that do not matter
     blur: float = 0.0  # noise on the inputs, as a share of the target's noise; it smooths the fit, and the line in it
+    pace: float = 1.0  # how far a step moves the planes, as a multiple of the rate
     fits: int = 4  # that are averaged
 
 
@@ -65,7 +66,7 @@ class Candidate(nn.Module):
         dtype, (rows, width) = torch.get_default_dtype(), problem.x.shape
         self.shape, self.size, self.monotone = shape, size, bool(problem.signs.any())
         self.capped = self.monotone and shape == "any"
-        self.gain = 1 / math.sqrt(size.terms)  # keeps a fresh fit's size, whatever its number of terms
+        self.gain = size.pace / math.sqrt(size.terms)  # the root keeps a fresh fit's size, whatever its terms
         self.register_buffer("sides", torch.tensor(_SIDES[shape]).repeat_interleave(size.terms))
         self.register_buffer("signs", torch.tensor(problem.signs, dtype=dtype))
         self.register_buffer("flat_trend", torch.tensor(-problem.lines[-1] / problem.unit, dtype=dtype))
@@ -76,8 +77,8 @@ class Candidate(nn.Module):
         kinks = torch.from_numpy(problem.x)[torch.randint(rows, each, generator=generator)]
         planes[..., -1] = -(planes * kinks)[..., :-1].sum(-1)
         trend = torch.tensor((problem.lines - problem.lines[-1]) / problem.unit, dtype=dtype)
-        self.planes = nn.Parameter(planes)
-        self.caps = nn.Parameter(torch.full(each[1:], _FIRST_CAP), requires_grad=self.capped)
+        self.planes = nn.Parameter(planes / size.pace)
+        self.caps = nn.Parameter(torch.full(each[1:], _FIRST_CAP / size.pace), requires_grad=self.capped)
         self.trend = nn.Parameter(trend[:, None].repeat(1, size.fits, 1))
 
     def weights(self) -> Weights:

@@ -21,10 +21,12 @@ from convexsnn.regression.options import SHAPES
 from convexsnn.regression.planes import Planes
 from convexsnn.regression.problem import LEAST_ROWS, Problem
 
-# These were chosen on a dozen tables of 60 to 2,000 rows. Halving or doubling one moves the errors by 1 to 2%.
+# These were chosen on a dozen tables of 60 to 2,000 rows. Halving or doubling one moves the errors by a few percent.
 RATE = 0.1  # Adam's, before it falls linearly to 0
 BATCH_SIZE = 256
-_SMALL, _MEDIUM, _LARGE = Size(2, 2, sparsity=4.0), Size(4, 4, sparsity=1.5), Size(8, 8, sparsity=4.0)
+_SMALL = Size(terms=2, planes=2, sparsity=4.0)
+_MEDIUM = Size(terms=4, planes=4, sparsity=1.5)
+_LARGE = Size(terms=16, planes=4, sparsity=4.0, pace=2.5)
 _SMOOTH = _MEDIUM._replace(blur=0.7)
 _LEAST_FOR_LARGE, _MOST_FOR_SMOOTH = 256, 600  # rows; on fewer, or on more, that size wins only by chance
 _AS_GOOD = 1.5  # standard errors. Sizes that the folds cannot tell from the best are averaged with it.
