@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from convexsnn import _checks
-from convexsnn.layers._population import Population
-from convexsnn.layers.records import NeuronRun
+from convexsnn.layers._population import variables_in
+from convexsnn.layers.records import NetworkRun, NeuronRun
 
 _SPIKE_DTYPES = (torch.bool, torch.uint8, torch.int8, torch.int16)  # wider integers may be an Embedding's indices
 
@@ -26,8 +26,7 @@ def has_state(module: nn.Module) -> bool:
 def recordable(network: nn.Module, record: Collection[str]) -> tuple[str, ...]:
     """``record``, once some layer is known to have each of its names."""
     record = (record,) if isinstance(record, str) else tuple(record)
-    layers = [module for module in network.modules() if isinstance(module, Population)]
-    offered = dict.fromkeys(["spikes", "voltage", *(name for layer in layers for name in layer._variables())])
+    offered = dict.fromkeys(["spikes", "voltage", *variables_in(network)])
     for name in record:
         _checks.choice("record, for this network,", name, offered)
     return record
@@ -65,8 +64,8 @@ def through(name: str, module: nn.Module, x: Tensor, state: Any, record: tuple[s
     if record is None or simulate is None:
         output, last = module(x, state)
         return Passed(output, last, {})
-    layers = [layer for layer in module.modules() if isinstance(layer, Population)]
-    run = simulate(x, state, [kept for kept in record if any(kept in layer._variables() for layer in layers)])
+    offered = variables_in(module)
+    run = simulate(x, state, [variable for variable in record if variable in offered])
     if isinstance(run, NeuronRun):
         return Passed(run.voltage.real if run.spikes is None else run.spikes, run.state, {name: run})
     return Passed(run.output, run.state, {f"{name}.{inner}": found for inner, found in run.layers.items()})
@@ -90,3 +89,28 @@ def detached(state: Any) -> Any:
     if hasattr(state, "detach"):
         return state.detach()
     return tuple(map(detached, state)) if isinstance(state, (tuple, list)) else state
+
+
+class Network(nn.Module):
+    """The calls of a container of layers, which only has to say how it runs them."""
+
+    stateful = True
+
+    def forward(self, x: Tensor, state: Sequence[Any] | None = None) -> tuple[Tensor, tuple[Any, ...]]:
+        """The last layer's output, and a state for each layer that has one. x may be spikes in bool or uint8."""
+        run = self._run(x, state, None)
+        return run.output, run.state
+
+    def simulate(
+        self, x: Tensor, state: Sequence[Any] | None = None, record: Collection[str] = ("voltage",)
+    ) -> NetworkRun:
+        """Run as a call does, and keep each layer's spikes, with whatever it has of ``record``."""
+        return self._run(x, state, recordable(self, record))
+
+    @staticmethod
+    def detach(state: Sequence[Any]) -> tuple[Any, ...]:
+        """The same state without its autograd graph, for truncated backpropagation."""
+        return tuple(map(detached, state))
+
+    def _run(self, x: Tensor, state: Sequence[Any] | None, record: tuple[str, ...] | None) -> NetworkRun:
+        raise NotImplementedError

@@ -251,6 +251,12 @@ class Population(nn.Module):
         return NeuronState(**found)
 
 
+def variables_in(network: nn.Module) -> list[str]:
+    """What at least one of its layers of neurons can record, besides spikes."""
+    layers = (module for module in network.modules() if isinstance(module, Population))
+    return list(dict.fromkeys(name for layer in layers for name in layer._variables()))
+
+
 def _stacked(state: NeuronState, parts: Parts, items: int, N: int) -> tuple[Tensor, Tensor]:
     """``LIFProblem``'s state and spikes."""
     voltage = state.voltage

@@ -1,7 +1,7 @@
 """A stack of LIF layers."""
 
 import itertools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -13,7 +13,7 @@ from convexsnn.layers.lif import LIF
 from convexsnn.layers.records import NetworkRun
 
 
-class LIFNetwork(nn.Module):
+class LIFNetwork(_chaining.Network):
     """Each layer receives the spikes that the one before it fired in the same step.
 
     Args:
@@ -21,8 +21,6 @@ class LIFNetwork(nn.Module):
         skip: every later layer also receives the input, after those spikes on the last axis.
         options: for each ``LIF``.
     """
-
-    stateful = True  # see Stack
 
     def __init__(self, sizes: Sequence[int], skip: bool = False, **options: Any) -> None:
         super().__init__()
@@ -40,16 +38,8 @@ class LIFNetwork(nn.Module):
     def in_features(self) -> int:
         return int(self.layers[0].in_features)
 
-    def forward(self, x: Tensor, state: Sequence[Any] | None = None) -> tuple[Tensor, tuple[Any, ...]]:
-        """The last layer's spikes for x ``(time, *, K)``, and one state for each layer."""
-        results = list(self._through(x, state, None))
-        return results[-1].output, tuple(result.state for result in results)
-
-    def simulate(
-        self, x: Tensor, state: Sequence[Any] | None = None, record: Collection[str] = ("voltage",)
-    ) -> NetworkRun:
-        """Run as a call does, and keep each layer's spikes, with what ``record`` names."""
-        results = list(self._through(x, state, _chaining.recordable(self, record)))
+    def _run(self, x: Tensor, state: Sequence[Any] | None, record: tuple[str, ...] | None) -> NetworkRun:
+        results = list(self._through(x, state, record))
         runs = {name: run for result in results for name, run in result.layers.items()}
         return NetworkRun(results[-1].output, tuple(result.state for result in results), runs)
 

@@ -1,6 +1,6 @@
 """A sequence of layers, of which some carry a state through time."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ def named_layers(container: nn.Module) -> list[tuple[str, nn.Module]]:
     return [(name, module) for name, module in named if name and "." not in name]
 
 
-class Stack(nn.Sequential):
+class Stack(_chaining.Network, nn.Sequential):  # type: ignore[misc]
     """An ``nn.Sequential`` for sequences, ``(time, batch, *)``.
 
     Ordinary modules see all steps at once, as ``(time × batch, *)``. So batch norm takes its statistics over both,
@@ -23,24 +23,6 @@ class Stack(nn.Sequential):
     their state. So does a module of your own that has ``stateful = True``, and a ``forward(x, state)`` that returns
     its output and its new state.
     """
-
-    stateful = True
-
-    def forward(self, x: Tensor, state: Sequence[Any] | None = None) -> tuple[Tensor, tuple[Any, ...]]:  # type: ignore[override]
-        """The last layer's output, and a state for each layer that has one. x may be spikes in bool or uint8."""
-        run = self._run(x, state, None)
-        return run.output, run.state
-
-    def simulate(
-        self, x: Tensor, state: Sequence[Any] | None = None, record: Collection[str] = ("voltage",)
-    ) -> NetworkRun:
-        """Run as a call does, and keep each layer's spikes, with whatever it has of ``record``."""
-        return self._run(x, state, _chaining.recordable(self, record))
-
-    @staticmethod
-    def detach(state: Sequence[Any]) -> tuple[Any, ...]:
-        """The same state without its autograd graph, for truncated backpropagation."""
-        return tuple(map(_chaining.detached, state))
 
     def _run(self, x: Tensor, state: Sequence[Any] | None, record: tuple[str, ...] | None) -> NetworkRun:
         x, last, runs = _chaining.as_sequence(x, self), [], {}

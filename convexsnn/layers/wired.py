@@ -1,6 +1,6 @@
 """The modules that a network from NIR may need, beyond those that users build with."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -49,7 +49,7 @@ class Delay(nn.Module):
         return line.gather(0, (now - self.steps).expand(x.shape)), line[len(x) :].clone()
 
 
-class Graph(nn.Module):
+class Graph(_chaining.Network):
     """Modules as in a ``Stack``, but with branches and cycles. Each gets the sum of what its edges bring.
 
     Args:
@@ -58,8 +58,6 @@ class Graph(nn.Module):
         late: those edges that bring the last step's value, and zeros at first. With any, all runs step by step.
         shapes: of one item of the output, for each node that a late edge leaves.
     """
-
-    stateful = True
 
     def __init__(
         self,
@@ -73,17 +71,6 @@ class Graph(nn.Module):
         self.edges = [(source, target) for source, target in edges]
         self.late = [(source, target) for source, target in late]
         self.shapes = {name: tuple(shape) for name, shape in shapes.items()}
-
-    def forward(self, x: Tensor, state: Sequence[Any] | None = None) -> tuple[Tensor, tuple[Any, ...]]:
-        run = self._run(x, state, None)
-        return run.output, run.state
-
-    def simulate(
-        self, x: Tensor, state: Sequence[Any] | None = None, record: Collection[str] = ("voltage",)
-    ) -> NetworkRun:
-        return self._run(x, state, _chaining.recordable(self, record))
-
-    detach = staticmethod(_chaining.detached)
 
     def _run(self, x: Tensor, state: Sequence[Any] | None, record: tuple[str, ...] | None) -> NetworkRun:
         """The state is that of the nodes, followed by the values on the late edges."""
