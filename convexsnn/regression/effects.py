@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from convexsnn._arrays import Array
+from convexsnn._labels import as_written
 from convexsnn.regression.planes import Planes
 from convexsnn.tables.encoding import Column, Encoding
 
@@ -37,24 +38,20 @@ def _effect(planes: Planes, x: Array, column: Column, place: int) -> _Effect:
     return _Effect(column, grid, planes(varied.reshape(-1, x.shape[1])).reshape(len(grid), -1), x[:, place])
 
 
-def _as_written(name: str) -> str:
-    return name.replace("$", r"\$")  # or matplotlib may see a formula
-
-
 def _draw(ax: Axes, effect: _Effect) -> None:
     mean, (low, high) = effect.outputs.mean(1), np.quantile(effect.outputs, [0.1, 0.9], axis=1)
     if effect.column.categories:
         places, every = np.arange(len(mean)), math.ceil(len(mean) / _MOST_TICKS)
         ax.vlines(places, low, high, alpha=0.25, linewidth=6)
         ax.plot(places, mean, "o")
-        names = [_as_written(name[:16]) or "(empty)" for name in effect.grid[::every]]
+        names = [as_written(name[:16]) or "(empty)" for name in effect.grid[::every]]
         ax.set_xticks(places[::every], names, rotation=30, horizontalalignment="right")
         ax.margins(x=0.2)
     else:
         ax.fill_between(effect.grid, low, high, alpha=0.25, linewidth=0)
         ax.plot(effect.grid, mean)
         ax.plot(effect.seen, np.full(len(effect.seen), 0.02), "k|", alpha=0.3, transform=ax.get_xaxis_transform())
-    ax.set_xlabel(_as_written(effect.column.name))
+    ax.set_xlabel(as_written(effect.column.name))
 
 
 def figure(planes: Planes, encoding: Encoding, x: Array, target: str) -> Figure:
@@ -71,6 +68,6 @@ def figure(planes: Planes, encoding: Encoding, x: Array, target: str) -> Figure:
         _draw(ax, effect)
     for ax in axes.flat[len(effects) :]:
         ax.remove()
-    drawn.supylabel(_as_written(target), fontsize=10)
+    drawn.supylabel(as_written(target), fontsize=10)
     drawn.suptitle("Each feature's effect: the mean over the rows, and their middle 80%", fontsize=10)
     return drawn

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from convexsnn import _checks
+from convexsnn._labels import as_written
 
 _MOST_TICKS = 25  # on an axis of classes
 
@@ -37,17 +38,12 @@ def new_figure(width: float, height: float, *grid: int, **options: Any) -> tuple
     return figure, figure.subplots(*grid, **options)
 
 
-def as_written(names: Sequence[str]) -> list[str]:
-    """Matplotlib would read what lies between dollar signs as a formula."""
-    return [name.replace("$", r"\$") for name in names]
-
-
 def confusion_figure(counts: Tensor, classes: Sequence[str], counted: str) -> Figure:
     """From ``counts[true class, predicted class]``. ``counted`` says of what."""
     figure, ax = new_figure(5.5, 4.6)
     figure.colorbar(ax.imshow(counts.cpu().numpy(), cmap="Blues"), label=counted)
     every = math.ceil(len(classes) / _MOST_TICKS)
-    places, names = range(0, len(classes), every), as_written(classes[::every])
+    places, names = range(0, len(classes), every), list(map(as_written, classes[::every]))
     ax.set_xticks(places, names, rotation=90 if max(map(len, names)) > 2 else 0)
     ax.set_yticks(places, names)
     accuracy = int(counts.trace()) / int(counts.sum())

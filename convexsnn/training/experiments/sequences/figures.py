@@ -5,8 +5,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from convexsnn import plot
+from convexsnn._labels import as_written
 from convexsnn.layers import NetworkRun
-from convexsnn.training.experiments.common import as_written, new_figure
+from convexsnn.training.experiments.common import new_figure
 from convexsnn.training.experiments.sequences.data import NO_LABEL
 
 _MOST_NAMED = 12  # classes in a legend
@@ -26,7 +27,7 @@ def raster(x: Tensor, run: NetworkRun, labels: Tensor, classes: list[str], each_
     top.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     for depth, (ax, spikes) in enumerate(zip(middle, layers, strict=True), start=1):
         plot.raster(ax, spikes, markersize=2, markeredgewidth=0.6).set(xlabel="", ylabel=f"layer {depth}")
-    names = as_written(classes) if len(classes) <= _MOST_NAMED else None
+    names = list(map(as_written, classes)) if len(classes) <= _MOST_NAMED else None
     plot.traces(bottom, run.output[:, 0].softmax(1), labels=names).set(ylabel="probability", ylim=(0, 1.15))
     if each_step:
         for label, line in enumerate(list(bottom.lines)):
@@ -34,7 +35,7 @@ def raster(x: Tensor, run: NetworkRun, labels: Tensor, classes: list[str], each_
             bottom.plot(when, np.full(len(when), 1.08), "|", color=line.get_color())
         bottom.set_title("The band shows the true classes", fontsize=9)
     else:
-        (name,) = as_written([classes[int(labels[labels != NO_LABEL][0])]])
+        name = as_written(classes[int(labels[labels != NO_LABEL][0])])
         top.set_title(f"An item of class {name}")
     return figure
 
