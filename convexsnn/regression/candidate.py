@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from convexsnn.regression.problem import Problem
+from convexsnn.regression.problem import ALL_ROWS, Problem
 
 _SIDES = {"convex": (1.0,), "concave": (-1.0,), "any": (1.0, -1.0)}  # the signs with which terms are added
 _FIRST_SLOPE = 0.3  # small, so that a fit starts near the line and stopping early keeps it there
@@ -69,14 +69,14 @@ class Candidate(nn.Module):
         self.gain = size.pace / math.sqrt(size.terms)  # the root keeps a fresh fit's size, whatever its terms
         self.register_buffer("sides", torch.tensor(_SIDES[shape]).repeat_interleave(size.terms))
         self.register_buffer("signs", torch.tensor(problem.signs, dtype=dtype))
-        self.register_buffer("flat_trend", torch.tensor(-problem.lines[-1] / problem.unit, dtype=dtype))
+        self.register_buffer("flat_trend", torch.tensor(-problem.lines[ALL_ROWS] / problem.unit, dtype=dtype))
 
         each = (size.planes, len(problem.lines), size.fits, len(self.sides))
         planes = _FIRST_SLOPE / math.sqrt(width - 1) * torch.randn(*each, width, generator=generator)
         planes = _reflected(planes, self.sides[:, None] * self.signs)
         kinks = torch.from_numpy(problem.x)[torch.randint(rows, each, generator=generator)]
         planes[..., -1] = -(planes * kinks)[..., :-1].sum(-1)
-        trend = torch.tensor((problem.lines - problem.lines[-1]) / problem.unit, dtype=dtype)
+        trend = torch.tensor((problem.lines - problem.lines[ALL_ROWS]) / problem.unit, dtype=dtype)
         self.planes = nn.Parameter(planes / size.pace)
         self.caps = nn.Parameter(torch.full(each[1:], _FIRST_CAP / size.pace), requires_grad=self.capped)
         self.trend = nn.Parameter(trend[:, None].repeat(1, size.fits, 1))

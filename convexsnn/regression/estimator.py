@@ -189,9 +189,8 @@ class SpikingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._places, columns, learned = [], [], []
         for place, name in enumerate(names):
             series = frame.iloc[:, place]
-            if frames.holds_text(series):
-                frames.refuse_stray_text(series, name)
-            values = encoding.as_text(series) if frames.holds_text(series) else frames.as_numbers(series, name)
+            read = frames.as_categories if frames.holds_text(series) else frames.as_numbers
+            values = read(series, name)
             cause = encoding.why_not_a_feature(values, asked_for=isinstance(series.dtype, pd.CategoricalDtype))
             if cause and (encoding.is_text(values) or self.missing == "fill"):
                 warnings.warn(f"Column {name!r} is left out: {cause}.", FitWarning, stacklevel=3)

@@ -19,14 +19,15 @@ def holds_text(series: Any) -> bool:
     return pd.api.types.infer_dtype(series, skipna=True) == "string"
 
 
-def refuse_stray_text(series: Any, name: str) -> None:
-    """One cell such as "?" makes pandas read a whole column of numbers as text."""
+def as_categories(series: Any, name: str) -> Array:
+    """It refuses numbers: one cell such as "?" makes pandas read a whole column of them as text."""
     cells = encoding.as_text(series)
     if not isinstance(series.dtype, pd.CategoricalDtype) and any(cells) and numbers.holds_numbers(cells):
         raise ValueError(
             f"Column {name!r} of X holds numbers as text. Convert it with pandas.to_numeric, "
             "or if they are categories, with astype('category')."
         )
+    return cells
 
 
 def as_numbers(series: Any, name: str) -> Array:

@@ -11,6 +11,7 @@ from convexsnn.regression.options import Options
 FOLDS = 5
 _TINY = 1e-100  # keeps a ratio of two losses finite, where both are 0
 NEVER_HELD = -1
+ALL_ROWS = -1  # the place of the group that leaves out nothing
 LEAST_ROWS = 2 * FOLDS  # with fewer, nothing but the line is tried
 _MOST_CROSS_VALIDATED = 10_000  # rows. Beyond it, one fold chooses as well as five.
 _MOST_HELD = 20_000

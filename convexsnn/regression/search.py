@@ -19,7 +19,7 @@ from convexsnn.regression import losses
 from convexsnn.regression.candidate import Candidate, Size, Weights
 from convexsnn.regression.options import SHAPES
 from convexsnn.regression.planes import Planes
-from convexsnn.regression.problem import LEAST_ROWS, Problem
+from convexsnn.regression.problem import ALL_ROWS, LEAST_ROWS, Problem
 
 # These were chosen on a dozen tables of 60 to 2,000 rows. Halving or doubling one moves the errors by a few percent.
 RATE = 0.1  # Adam's, before it falls linearly to 0
@@ -63,14 +63,14 @@ class Record(nn.Module):
 
     def __init__(self, candidate: Candidate, held: int) -> None:
         super().__init__()
-        for name, value in candidate.weights().of_group(-1)._asdict().items():
+        for name, value in candidate.weights().of_group(ALL_ROWS)._asdict().items():
             self.register_buffer(name, torch.zeros_like(value))
         self.register_buffer("share", torch.zeros(()))
         self.register_buffer("merit", torch.ones(()))
         self.register_buffer("bends", torch.zeros(held))
 
     def keep(self, weights: Weights, share: float, merit: float, bends: Array) -> None:
-        for name, value in weights.of_group(-1)._asdict().items():
+        for name, value in weights.of_group(ALL_ROWS)._asdict().items():
             getattr(self, name).copy_(value)
         self.share.fill_(share)
         self.merit.fill_(merit)
@@ -99,6 +99,9 @@ class Search(nn.Module):
         self.register_buffer("noise", torch.ones(()))
         self.register_buffer("done", torch.zeros(()))
         self.line_misses = problem.held_misses(problem.lines)
+        # On each row that is left out, what its group's own line adds to the line of all rows.
+        of_all_rows = problem.held_misses(problem.lines[[ALL_ROWS] * problem.folds])
+        self.first_trends = (of_all_rows - self.line_misses) / problem.unit
 
     def _entries(self, shape: str | None = None) -> list[tuple[Candidate, Record]]:
         pairs: Any = zip(self.candidates, self.records, strict=True)
@@ -107,7 +110,7 @@ class Search(nn.Module):
     def training_rows(self) -> tuple[Tensor, Tensor]:
         """x; and for each row what the line leaves over, then its weight in each group."""
         problem, dtype = self.problem, torch.get_default_dtype()
-        left = (problem.y - problem.x @ problem.lines[-1]) / problem.unit
+        left = (problem.y - problem.x @ problem.lines[ALL_ROWS]) / problem.unit
         weights = problem.weights[:, None] * (problem.fold[:, None] != np.arange(len(problem.lines)))
         return torch.tensor(problem.x, dtype=dtype), torch.tensor(np.column_stack([left, weights]), dtype=dtype)
 
@@ -151,10 +154,9 @@ class Search(nn.Module):
         problem, present = self.problem, []
         # While the rate is high the weights jitter, and one of many such steps would win by luck.
         handicap = 1 + max(1 - float(self.done.add_(advance)), 0) / math.sqrt(problem.held)
-        own_lines = (problem.held_misses(problem.lines[[-1] * problem.folds]) - self.line_misses) / problem.unit
         for candidate, record in self._entries():
             weights = candidate.weights()
-            bends = self._held_outputs(candidate, weights) - own_lines
+            bends = self._held_outputs(candidate, weights) - self.first_trends
             ratio, share = min((self._ratio(share * bends), share) for share in _SHARES)
             if handicap * ratio < record.merit and len(problem.x) >= LEAST_ROWS:
                 record.keep(weights, share, handicap * ratio, share * bends)
@@ -177,7 +179,7 @@ class Search(nn.Module):
     def result(self) -> Planes:
         """The mean of the chosen candidates' fits to all rows, each blended with the line."""
         problem, shape = self.problem, self.problem.options.shape
-        chosen, line = self._chosen(shape), problem.lines[-1].copy()
+        chosen, line = self._chosen(shape), problem.lines[ALL_ROWS].copy()
         most, terms, sides, caps = max(candidate.size.planes for candidate, _ in chosen), [], [], []
         for candidate, record in chosen:
             size = candidate.size

@@ -29,11 +29,11 @@ class TableSearch(TableExperiment):
         if settings.settle is None:
             settings.settle = network.LAYER_OPTIONS["settle"]
         self.layer_options = {str(key): value for key, value in settings.items() if key in ConvexSNN.OPTIONS}
+        ConvexSNN(1, 1, 1, device="meta", **self.layer_options)  # which refuses a bad option before any training
         self.options = self.options._replace(num_neurons=settings.num_neurons)
         self.model = Search(self.problem(), cfg.seed)
         self.x, self.target = self.model.training_rows()
         self._choose_length()
-        self.export()  # which refuses a bad option of the layers before any training
 
     def _choose_length(self) -> None:
         data, trainer = self.cfg.data, self.cfg.trainer

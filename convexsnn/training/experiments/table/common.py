@@ -9,14 +9,15 @@ from omegaconf import DictConfig, OmegaConf
 
 from convexsnn import _files
 from convexsnn._arrays import Array
+from convexsnn._labels import as_written
 from convexsnn.errors import SimulationError
 from convexsnn.regression import effects, losses, network, options, verdict
 from convexsnn.regression.planes import Planes
-from convexsnn.regression.problem import Problem
+from convexsnn.regression.problem import ALL_ROWS, Problem
 from convexsnn.regression.search import Search
 from convexsnn.tables import write_csv
 from convexsnn.training.experiment import Experiment, Figures, Metrics
-from convexsnn.training.experiments.common import as_written, held_back, new_figure
+from convexsnn.training.experiments.common import held_back, new_figure
 from convexsnn.training.experiments.table import reading
 
 _MOST_DRAWN = 5000  # rows
@@ -91,7 +92,7 @@ class TableExperiment(Experiment):
 
     def _scatter(self, guesses: dict[str, Array], metrics: Metrics) -> Figure:
         figure, axes = new_figure(9, 4.6, 1, 2, sharex=True, sharey=True)
-        actual, (name,) = self.data.y[self.test_rows], as_written([self.data.target])
+        actual, name = self.data.y[self.test_rows], as_written(self.data.target)
         for ax, title, (kind, guess) in zip(axes, ("Spiking fit", "Linear fit"), guesses.items(), strict=True):
             ax.plot(actual[:_MOST_DRAWN], guess[:_MOST_DRAWN], ".", markersize=4, alpha=0.6)
             ax.plot(*[[actual.min(), actual.max()]] * 2, color="k", linewidth=0.8)
@@ -105,7 +106,7 @@ class TableExperiment(Experiment):
         with _files.atomic(Path(self.cfg.output_dir, "planes.csv")) as file:
             write_csv(file, names, list(zip(*rows, strict=True)), byte_order_mark=True)
         problem = search.problem
-        standard = problem.inputs.design(self.features[self.test_rows]) @ problem.free_lines[-1]
+        standard = problem.inputs.design(self.features[self.test_rows]) @ problem.free_lines[ALL_ROWS]
         guesses = {"": self._predictions(), "linear_": problem.output.centre + problem.output.deviation * standard}
         metrics = self._errors(guesses, unit=problem.output.deviation.item() or 1.0)
         self._say_how_it_went(search, metrics)
