@@ -45,7 +45,9 @@ class Compress(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         _checks.real_input("x", x, self.features, self.knee.device)
         bent = self.knee > 0
-        compressed = torch.where(bent, ((x - self.centre) / torch.where(bent, self.knee, 1)).asinh(), x)
+        divisor = torch.where(bent, self.knee, 1)  # a 0 would make the gradient NaN, even where it is not chosen
+        curved = ((x - self.centre) / divisor).asinh()
+        compressed = torch.where(bent, curved, x)
         return compressed.to(x.dtype) if x.is_floating_point() else compressed
 
 

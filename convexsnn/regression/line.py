@@ -18,7 +18,9 @@ def _least_squares(x: Array, y: Array, weights: Array, signs: Array) -> Array:
     rows = np.column_stack([x, y]) * np.sqrt(weights / weights.sum())[:, None]
     ridge = _RIDGE * np.eye(x.shape[1] - 1, x.shape[1] + 1)
     triangle: Any = np.linalg.qr(np.vstack([rows, ridge]), mode="r")
-    lowest, highest = np.where(signs > 0, 0, -np.inf), np.where(signs < 0, 0, np.inf)
+    rises, falls = signs > 0, signs < 0
+    lowest = np.where(rises, 0, -np.inf)
+    highest = np.where(falls, 0, np.inf)
     return lsq_linear(triangle[:, :-1], triangle[:, -1], (lowest, highest), method="bvls").x.clip(lowest, highest)
 
 

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterator
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,15 +64,21 @@ def is_number(cell: Any) -> bool:
     return any(math.isfinite(number(cell, mark)) for mark in MARKS)
 
 
-def split_unit(cell: Any) -> tuple[Any, str] | None:
+class Quantity(NamedTuple):
+    number: Any  # as a cell
+    unit: str
+
+
+def split_unit(cell: Any) -> Quantity | None:
     """The number in a cell, and the currency or the unit that stands with it. None if there is no number."""
     if is_number(cell):
-        return cell, ""
+        return Quantity(cell, "")
     parts = _WITH_UNIT.fullmatch(cell.strip()) if isinstance(cell, str) else None
     if parts is None or (parts["minus"] == "(") != bool(parts["close"]):  # accountants put a loss in brackets
         return None
     bare = ("-" if parts["minus"] else "") + parts["number"]
-    return (bare, (parts["before"] or "") + (parts["after"] or "").strip()) if is_number(bare) else None
+    unit = (parts["before"] or "") + (parts["after"] or "").strip()
+    return Quantity(bare, unit) if is_number(bare) else None
 
 
 def _all_plain(column: NDArray[Any], mark: str) -> NDArray[np.float64] | None:
@@ -95,13 +101,14 @@ def parse(column: NDArray[Any], mark: str) -> NDArray[np.float64]:
 def without_unit(column: NDArray[Any]) -> tuple[NDArray[Any], str]:
     """The column without the unit of its first number, and that unit. Numbers with another, or none, become text."""
     first = next(filter(None, map(split_unit, column[:_SAMPLE])), None) if column.dtype.kind in "OU" else None
-    if first is None or not (first[1] or any(str(cell).startswith("(") for cell in column[:_SAMPLE])):
+    if first is None or not (first.unit or any(str(cell).startswith("(") for cell in column[:_SAMPLE])):
         return column, ""
-    _, unit = first
+    unit = first.unit
 
     def bare(cell: Any) -> Any:
-        parts = split_unit(cell)
-        return cell if parts is None else parts[0] if parts[1] == unit else _OTHER_UNIT
+        if (parts := split_unit(cell)) is None:
+            return cell
+        return parts.number if parts.unit == unit else _OTHER_UNIT
 
     return np.fromiter(map(bare, column), object, len(column)), unit
 
@@ -112,7 +119,7 @@ def holds_numbers(column: NDArray[Any]) -> bool:
         return True
     filled = (cell for cell in column[:: max(len(column) // _SAMPLE, 1)] if not is_blank(cell))
     found = list(map(split_unit, filled))
-    units = collections.Counter(parts[1] for parts in found if parts)
+    units = collections.Counter(parts.unit for parts in found if parts)
     return len(units) <= _MOST_UNITS and 2 * units.total() >= len(found)
 
 

@@ -132,7 +132,7 @@ class Table:
         cell = label(self.columns[place][row])
         cause = f"holds {cell[:60]!r}, which is not a finite number" if cell else "is empty"
         parts, unit = numbers.split_unit(cell), numbers.without_unit(self.columns[place])[1]
-        if parts and parts[1] != unit:
+        if parts and parts.unit != unit:
             cause = f"holds {cell!r}, but the column's first number has {repr(unit) if unit else 'no unit'}"
         elif parts:
             cause = f"holds {cell!r}, but the decimal mark of this file is {self.mark!r}"

@@ -120,7 +120,9 @@ def _of_neurons(pointer: Value, layer: Layer, tile: Tile) -> Value:
 def _folded(raw: Value) -> tuple[Value, Value]:
     """As in ``reference.decay``, and its derivative."""
     size = raw - 2 * tl.floor(raw * 0.5)
-    return tl.where(size > 1, 2 - size, size), tl.where(size > 1, -1, 1).to(raw.dtype)
+    reflected = size > 1
+    slope = tl.where(reflected, -1, 1).to(raw.dtype)
+    return tl.where(reflected, 2 - size, size), slope
 
 
 @triton.jit

@@ -40,7 +40,9 @@ class Dataset(NamedTuple):
 
 
 def _names(given: Any) -> list[str]:
-    listed = given if isinstance(given, ListConfig) else [] if given is None else [given]
+    if given is None:
+        return []
+    listed = given if isinstance(given, ListConfig) else [given]
     return [str(name) for name in listed]
 
 
