@@ -98,10 +98,13 @@ def estimator() -> None:
         y += 1e5 * rng.normal(size=rows)
         seconds, megabytes = once(lambda: peak_megabytes(lambda: model.fit(x, y)))
         each = race({"": lambda: model.predict(x[:1000])}, 2)[""] / 1000
-        return shape, f"{rows:,}", duration(seconds), f"{megabytes:,.0f} MB", duration(each)
+        (planes,) = model._planes
+        off = np.sqrt(np.square(model.predict(x[:1000]) - planes(x[:1000])).mean()) / y.std()
+        return shape, f"{rows:,}", duration(seconds), f"{megabytes:,.0f} MB", duration(each), f"{off:.3%}"
 
     sizes = [("convex", 1000), ("any", 1000), ("convex", 100_000), ("convex", 300_000), ("convex", 1_000_000)]
-    table("SpikingRegressor", ["shape", "rows", "fit", "added memory", "a prediction"], (row(*size) for size in sizes))
+    header = ["shape", "rows", "fit", "added memory", "a prediction", "spikes off the planes"]
+    table("SpikingRegressor", header, (row(*size) for size in sizes))
 
 
 def scaling() -> None:
