@@ -120,7 +120,10 @@ def as_tensor(name: str, value: Any, default: torch.dtype = torch.float64) -> Te
 
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """The widest floating dtype among ``tensors``, and no less than float32."""
-    return torch.float64 if torch.float64 in [t.dtype for t in tensors] else torch.float32
+    for tensor in tensors:
+        if tensor.dtype == torch.float64:
+            return torch.float64
+    return torch.float32
 
 
 def promoted(first: torch.dtype, second: torch.dtype) -> torch.dtype:

@@ -1,5 +1,6 @@
 """What the LIF kernels take and return. The equations are in ``reference.lif``."""
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -26,7 +27,15 @@ class Parts(NamedTuple):
 
     @staticmethod
     def of(turns: bool, filters: bool, adapts: bool) -> "Parts":
-        return Parts(int(turns), (1 + turns) * filters, (2 + turns) * adapts, 1 + turns + filters + adapts)
+        return _PARTS[turns, filters, adapts]
+
+
+_PARTS = {
+    (turns, filters, adapts): Parts(
+        int(turns), (1 + turns) * filters, (2 + turns) * adapts, 1 + turns + filters + adapts
+    )
+    for turns, filters, adapts in itertools.product((False, True), repeat=3)
+}
 
 
 class LIFProblem(NamedTuple):
@@ -43,7 +52,7 @@ class LIFProblem(NamedTuple):
     raw_adaptation: Tensor | None  # (ADAPTATION_ROWS, N)
     adaptation_range: Tensor | None  # the lowest and the highest of each row, (ADAPTATION_ROWS, 2); it has no gradient
     reset_voltage: Tensor | None  # of a hard reset, if that is not 0; it has no gradient
-    state: Tensor | None  # before the first step, (batch, parts, N)
+    state: Tensor | None  # before the first step, with its parts side by side, (batch, parts · N)
     s: Tensor | None  # the spikes before the first step
 
     def sizes(self) -> tuple[int, int, int]:
@@ -70,7 +79,7 @@ def result_shapes(neurons: LIFProblem, options: LIFOptions, keep_tape: bool) -> 
     """Of each field of a ``LIFResult``."""
     steps, batch, N = neurons.sizes()
     parts = neurons.parts(options).size
-    return [(steps, batch, N), (batch, parts, N), (batch, N), (steps * keep_tape, batch, parts, N)]
+    return [(steps, batch, N), (batch, parts * N), (batch, N), (steps * keep_tape, batch, parts, N)]
 
 
 class LIFCotangent(NamedTuple):

@@ -1,4 +1,4 @@
-"""What ``LIF``, ``Neurons`` and ``Readout`` share: their constants, their state, and the call of their one op."""
+"""What ``LIF``, ``Neurons`` and ``Readout`` share: their constants, and the call of their one op."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -11,7 +11,7 @@ from convexsnn import _checks, _weights
 from convexsnn.kernels import backends
 from convexsnn.kernels.lif_types import RESETS, LIFOptions, LIFProblem, Parts
 from convexsnn.kernels.reference import decay as stored
-from convexsnn.layers import _constants
+from convexsnn.layers import _constants, _states
 from convexsnn.layers import adaptation as adapting
 from convexsnn.layers.adaptation import Adaptation
 from convexsnn.layers.records import NeuronRun, NeuronState
@@ -27,7 +27,6 @@ _PLAIN = {
     "reset_voltage": None,
     "average": False,
 }
-_COMPLEX = {torch.float32: torch.complex64, torch.float64: torch.complex128}
 
 
 class Learned(NamedTuple):
@@ -44,6 +43,18 @@ class Input(NamedTuple):
     weight: Tensor | None = None
     bias: Tensor | None = None
     recurrent_weight: Tensor | None = None
+
+
+class Constants(NamedTuple):
+    """As ``LIFProblem`` goes on."""
+
+    raw_decay: Tensor
+    phase: Tensor | None
+    threshold: Any
+    raw_synapse: Tensor | None
+    raw_adaptation: Tensor | None
+    adaptation_range: Tensor | None
+    reset_voltage: Tensor | None
 
 
 class Population(nn.Module):
@@ -163,119 +174,67 @@ class Population(nn.Module):
         if self.reset_voltage is not None and self.reset != "hard":
             raise ValueError(f"reset_voltage needs reset='hard', got {self.reset!r}")
 
-    def _fitted(self, constant: Tensor | None, neurons: tuple[int, ...], rows: int = 0) -> Tensor | None:
-        """A constant as the kernels take it, with one axis of neurons after its first ``rows`` axes."""
-        return constant
+    def _constants_for(self, dtype: torch.dtype, neurons: tuple[int, ...]) -> Constants:
+        """As the kernels take them, with one axis of neurons."""
+        cast, ranges, reset_voltage = _checks.cast, self.adaptation_range, self.reset_voltage
+        return Constants(
+            cast(self.raw_decay, dtype),
+            cast(self.phase, dtype),
+            cast(self.threshold, dtype),
+            cast(self.raw_synapse, dtype),
+            cast(self.raw_adaptation, dtype),
+            None if ranges is None else cast(ranges.detach(), dtype),
+            None if reset_voltage is None else cast(reset_voltage.detach(), dtype),
+        )
 
     def _run(
         self, given: Input, state: Any, record: tuple[str, ...], batch: tuple[int, ...], neurons: tuple[int, ...]
     ) -> NeuronRun:
         """``given.x`` is in the working dtype. A step of each result has the shape ``(*batch, *neurons)``."""
-        x, shape = given.x, (*batch, *neurons)
-        steps, items, N = x.shape[0], math.prod(batch), math.prod(neurons)
-        raw_decay, phase, threshold = self.raw_decay, self.phase, self.threshold
-        fires = threshold is not None
-        first = None if state is None else self._checked(state, x, shape)
+        x, shape, flat = given.x, (*batch, *neurons), len(batch) == len(neurons) == 1
+        steps, dtype = x.shape[0], x.dtype
+        constants, variables = self._constants_for(dtype, neurons), self._variables()
+        fires, turns = constants.threshold is not None, constants.phase is not None
+        fields = (*variables, "spikes") if fires else variables
+        first = None if state is None else _states.checked(state, fields, turns, x, shape)
         if not steps:
-            return self._no_steps(given, first, record, shape)
-
-        def fitted(constant: Tensor | None, rows: int = 0) -> Any:
-            return None if constant is None else self._fitted(_checks.cast(constant, x.dtype), neurons, rows)
-
-        def fixed(constant: Tensor | None) -> Tensor | None:
-            return None if constant is None else _checks.cast(constant.detach(), x.dtype)
-
-        flat = len(batch) == len(neurons) == 1
-        parts = Parts.of(
-            phase is not None, self.average or self.raw_synapse is not None, self.raw_adaptation is not None
-        )
-        stacked, spikes = (None, None) if first is None else _stacked(first, parts, items, N)
+            return _no_steps(given, first or _states.at_rest(fields, turns, x, shape), record)
+        if not flat:
+            items, N = math.prod(batch), math.prod(neurons)
+            x = x.reshape(steps, items, N if given.weight is None else x.shape[-1])
+            first = first and {name: value.reshape(items, N) for name, value in first.items()}
+        if not fires:  # without a reset, spikes change nothing
+            constants = constants._replace(threshold=torch.ones_like(constants.raw_decay))
+        parts = Parts.of(turns, self.average or "current" in variables, "adaptation" in variables)
         problem = LIFProblem(
-            x=x if flat else x.reshape(steps, items, N if given.weight is None else x.shape[-1]),
-            input_weight=_checks.cast(given.weight, x.dtype),
-            bias=_checks.cast(given.bias, x.dtype),
-            recurrent_weight=_checks.cast(given.recurrent_weight, x.dtype),
-            raw_decay=fitted(raw_decay),
-            phase=fitted(phase),
-            threshold=fitted(threshold) if fires else x.new_ones(N),  # without a reset, spikes change nothing
-            raw_synapse=fitted(self.raw_synapse),
-            raw_adaptation=fitted(self.raw_adaptation, rows=1),
-            adaptation_range=fixed(self.adaptation_range),
-            reset_voltage=fitted(fixed(self.reset_voltage)),
-            state=stacked,
-            s=spikes,
+            x,
+            _checks.cast(given.weight, dtype),
+            _checks.cast(given.bias, dtype),
+            _checks.cast(given.recurrent_weight, dtype),
+            *constants,
+            *((None, None) if first is None else _states.packed(first, parts)),
         )
         options = LIFOptions(RESETS.index(self.reset if fires else "none"), bool(self.detach_reset), self.average)
         out = lif(problem, options, self.surrogate, self.backend, recorded=bool(record))
+        last, each_step = _states.unpacked(out.last, parts, variables), {}
+        for name in record:  # copies, since the way back reads the tape
+            each_step[name] = _states.variable(out.tape, parts, name).clone()
+        if fires:
+            last["spikes"], each_step["spikes"] = out.last_s, out.spikes
+        if not flat:
+            last = {name: value.reshape(shape) for name, value in last.items()}
+            each_step = {name: value.reshape(steps, *shape) for name, value in each_step.items()}
+        return NeuronRun(each_step.pop("spikes", None), NeuronState(**last), **each_step)
 
-        def shaped(value: Tensor, *time: int) -> Tensor:
-            return value if flat else value.reshape(*time, *shape)
 
-        last = {name: shaped(_variable(out.last, parts, name)) for name in self._variables()}
-        # Copies, since the way back reads the tape.
-        traces = {name: shaped(_variable(out.tape, parts, name).clone(), steps) for name in record}
-        if not fires:
-            return NeuronRun(None, NeuronState(**last), **traces)
-        return NeuronRun(shaped(out.spikes, steps), NeuronState(spikes=shaped(out.last_s), **last), **traces)
-
-    def _no_steps(
-        self, given: Input, first: NeuronState | None, record: tuple[str, ...], shape: tuple[int, ...]
-    ) -> NeuronRun:
-        x, fires = given.x, self.threshold is not None
-        if first is None:
-            zeros = {name: x.new_zeros(shape) for name in (*self._variables(), *("spikes",) * fires)}
-            if self.phase is not None:
-                zeros["voltage"] = torch.complex(zeros["voltage"], zeros["voltage"])
-            first = NeuronState(**zeros)
-        nothing = x.clone() if given.weight is None else x @ given.weight.to(x.dtype).T  # it keeps the graph
-        traces = {name: nothing.to(getattr(first, name).dtype, copy=True) for name in record}
-        return NeuronRun(nothing if fires else None, first, **traces)
-
-    def _checked(self, state: Any, x: Tensor, shape: tuple[int, ...]) -> NeuronState:
-        """What these neurons need of a state, in the dtype and on the device of x."""
-        if not isinstance(state, tuple) or not hasattr(state, "voltage"):
-            raise ValueError(f"state must be the state of an earlier call, got {type(state).__name__}")
-        variables = self._variables()
-        for name in ("current", "adaptation") if isinstance(state, NeuronState) else ():
-            if getattr(state, name) is not None and name not in variables:
-                raise ValueError(f"state has {name}, and this layer has none: their options must be the same")
-        found = {}
-        for name in variables if self.threshold is None else (*variables, "spikes"):
-            if (value := getattr(state, name, None)) is None:
-                raise ValueError(f"state has no {name}: it must come from a layer with the same options")
-            _checks.shape(f"state.{name}", value, *shape)
-            turns = name == "voltage" and self.phase is not None
-            if value.is_complex() != turns:
-                raise ValueError("state.voltage must be complex if the decay is, and all else must be real")
-            found[name] = _checks.moved(value, x, _COMPLEX[x.dtype] if turns else None)
-        return NeuronState(**found)
+def _no_steps(given: Input, first: dict[str, Tensor], record: tuple[str, ...]) -> NeuronRun:
+    x = given.x
+    nothing = x.clone() if given.weight is None else x @ given.weight.to(x.dtype).T  # it keeps the graph
+    traces = {name: nothing.to(first[name].dtype, copy=True) for name in record}
+    return NeuronRun(nothing if "spikes" in first else None, NeuronState(**first), **traces)
 
 
 def variables_in(network: nn.Module) -> list[str]:
     """What at least one of its layers of neurons can record, besides spikes."""
     layers = (module for module in network.modules() if isinstance(module, Population))
     return list(dict.fromkeys(name for layer in layers for name in layer._variables()))
-
-
-def _stacked(state: NeuronState, parts: Parts, items: int, N: int) -> tuple[Tensor, Tensor]:
-    """``LIFProblem``'s state and spikes."""
-    voltage = state.voltage
-    rows = [voltage.real, voltage.imag] if parts.im else [voltage]
-    if parts.current:
-        rows.append(torch.zeros_like(voltage) if state.current is None else state.current)
-    if state.adaptation is not None:
-        rows.append(state.adaptation)
-    columns = [row.reshape(items, 1, N) for row in rows]
-    spikes = torch.zeros_like(rows[0]) if state.spikes is None else state.spikes
-    flat_spikes = spikes if spikes.shape == (items, N) else spikes.reshape(items, N)
-    return columns[0] if len(columns) == 1 else torch.cat(columns, dim=1), flat_spikes
-
-
-def _variable(stacked: Tensor, parts: Parts, name: str) -> Tensor:
-    """From ``(..., parts, N)``."""
-    if parts.size == 1:
-        return stacked.squeeze(-2)  # whose gradient, unlike that of a selection, is no copy
-    if name != "voltage":
-        return stacked.select(-2, getattr(parts, name))
-    re = stacked.select(-2, 0)
-    return torch.complex(re, stacked.select(-2, parts.im)) if parts.im else re

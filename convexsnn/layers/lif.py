@@ -175,7 +175,7 @@ class LIF(Population):
         result = _checks.promoted(x.dtype, weight.dtype)
         with _checks.full_precision(x.device):
             x = _checks.cast(x, _checks.working_dtype(x, weight))
-            given, inputs = self._input(x, self._earlier_inputs(state, x))
+            given, inputs = self._input(x, weight, self._earlier_inputs(state, x))
             run = self._run(given, state, record, tuple(x.shape[1:-1]), (self.num_neurons,))
         last = run.state
         if last.current is None and last.adaptation is None:
@@ -196,14 +196,14 @@ class LIF(Population):
             _checks.shape("state.inputs", inputs, *shape)
         return _checks.moved(inputs, x)
 
-    def _input(self, x: Tensor, earlier: Tensor) -> tuple[Input, Tensor]:
+    def _input(self, x: Tensor, weight: Tensor, earlier: Tensor) -> tuple[Input, Tensor]:
         """With the delays taken care of. Also returns the inputs that the next call needs."""
         steps, recurrent = x.shape[0], self.recurrent_weight
         if self.delay_weight is None or not steps:
-            return Input(x, self.input_weight, self.bias, recurrent), earlier
+            return Input(x, weight, self.bias, recurrent), earlier
         line = torch.cat([earlier, x])
         # By age, oldest first, as the line has them.
-        weights = torch.cat([self.delay_weight.flip(0), self.input_weight[None]]).to(x.dtype)
+        weights = torch.cat([self.delay_weight.flip(0), weight[None]]).to(x.dtype)
         if 0 < x.numel() * len(weights) <= _MOST_UNFOLDED:
             # Not Tensor.unfold, whose gradient warns under vmap.
             by_age = nn.functional.unfold(line.reshape(1, len(line), -1), (len(weights), 1))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn.layers import _constants
-from convexsnn.layers._population import Input, Learned, PerNeuron, Population
+from convexsnn.layers._population import Constants, Input, Learned, PerNeuron, Population
 from convexsnn.layers.adaptation import Adaptation
 from convexsnn.layers.records import NeuronRun, NeuronState
 from convexsnn.surrogates import SpikeFunction
@@ -104,9 +104,13 @@ class Neurons(Population):
             return run._replace(voltage=_checks.cast(run.voltage, result))
         return run._replace(spikes=_checks.cast(run.spikes, result))
 
-    def _fitted(self, constant: Tensor | None, neurons: tuple[int, ...], rows: int = 0) -> Tensor | None:
-        if constant is None:
-            return None
-        leading = constant.shape[:rows]
-        aligned = constant.reshape((*leading, *[1] * (len(neurons) - len(self.shape)), *self.shape))
-        return aligned.expand((*leading, *neurons)).reshape(*leading, -1)
+    def _constants_for(self, dtype: torch.dtype, neurons: tuple[int, ...]) -> Constants:
+        def spread(constant: Tensor) -> Tensor:
+            rows = constant.shape[: constant.dim() - len(self.shape)]  # adaptation has a row for each of its constants
+            aligned = constant.reshape((*rows, *[1] * (len(neurons) - len(self.shape)), *self.shape))
+            return aligned.expand((*rows, *neurons)).reshape(*rows, -1)
+
+        stored = super()._constants_for(dtype, neurons)
+        of_neurons = stored._replace(adaptation_range=None)
+        fitted = Constants._make(None if constant is None else spread(constant) for constant in of_neurons)
+        return fitted._replace(adaptation_range=stored.adaptation_range)

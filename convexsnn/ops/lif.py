@@ -1,5 +1,6 @@
 """A LIF layer as a torch op. It takes the input and the weights as the layer stores them."""
 
+import itertools
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -106,13 +107,12 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 
 def _backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
     (grad,), (tape, *neurons) = schemas.grouped(grads, LIFCotangent), ctx.saved_tensors
-    needed = dict(zip(LIFProblem._fields, ctx.needs_input_grad, strict=False))
-    found = LIFGradients(*_pull_back(*grad, tape, needed["x"], *neurons, *ctx.settings))
-
-    def gradient(name: str) -> Tensor:
-        return found.constants[CONSTANTS[name]] if name in CONSTANTS else getattr(found, name)
-
-    return *(gradient(name) if wanted else None for name, wanted in needed.items()), *[None] * len(ctx.settings)
+    (wanted,) = schemas.grouped(ctx.needs_input_grad, LIFProblem)
+    found = LIFGradients(*_pull_back(*grad, tape, wanted.x, *neurons, *ctx.settings))
+    gradients: list[Tensor | None] = [None] * len(ctx.needs_input_grad)
+    for place, name in itertools.compress(enumerate(LIFProblem._fields), wanted):
+        gradients[place] = found.constants[CONSTANTS[name]] if name in CONSTANTS else getattr(found, name)
+    return tuple(gradients)
 
 
 _ITEMS = transforms.Items(LIFProblem._fields, inputs={"x": 1, "state": 0, "s": 0}, outputs=(1, 0, 0, 1))

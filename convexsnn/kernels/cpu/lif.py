@@ -35,7 +35,7 @@ from convexsnn.kernels.cpu.vectors import (
     store_part,
 )
 from convexsnn.kernels.lif_types import COUPLING, JUMP, RATE, SUBTRACT, LIFOptions, LIFProblem, LIFResult, result_shapes
-from convexsnn.kernels.status import DONE, NOT_FINITE
+from convexsnn.kernels.status import DONE, NOT_FINITE, of_one_call
 
 _FEW = 4  # steps of all items together, up to which transposing the weights would cost more than using them
 
@@ -178,11 +178,13 @@ def _take_up(group: _Group, layer: Stored, first: int, stop: int) -> None:
 def _hand_back(group: _Group, result: Any, first: int, stop: int) -> bool:
     """Returns whether all is finite. A voltage that is not stays so, and the last one speaks for the whole run."""
     finite = True
+    neurons = result.last_s.shape[1]
     for row in range(stop - first):
         copy_row(group.s[row], result.last_s[first + row])
         for part in range(len(group.state)):
-            copy_row(group.state[part, row], result.last[first + row, part])
-            finite &= all_finite(result.last[first + row, part])
+            last = result.last[first + row, part * neurons : (part + 1) * neurons]
+            copy_row(group.state[part, row], last)
+            finite &= all_finite(last)
     return finite
 
 
@@ -235,11 +237,10 @@ def lif(neurons: LIFProblem, options: LIFOptions, keep_tape: bool) -> tuple[LIFR
         neurons = neurons._replace(x=neurons.current(), input_weight=None, bias=None)
     layer, (steps, batch, N) = Stored.of(neurons, options), neurons.sizes()
     shapes = result_shapes(neurons, options, keep_tape)
-    result: Any = LIFResult._make(large_array(shape, layer.x.dtype) for shape in shapes)
+    result: Any = LIFResult._make([large_array(shape, layer.x.dtype) for shape in shapes])
     weights = layer.weight.size + layer.recurrent.size
     cost = steps * (5 * N * layer.parts + weights / 10)
     if failed := over_batch(lambda first, stop: _run(first, stop, layer, result), batch, cost, pieces=1, setup=weights):
         for value in result:
             value.fill(np.nan)
-    status = np.array([NOT_FINITE if failed else DONE])
-    return LIFResult(*map(torch.from_numpy, result)), torch.from_numpy(status)
+    return LIFResult(*map(torch.from_numpy, result)), of_one_call(NOT_FINITE if failed else DONE)

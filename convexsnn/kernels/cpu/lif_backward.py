@@ -4,7 +4,7 @@ The currents' gradients gather in a block that stays in the cache. Whenever that
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -219,10 +219,15 @@ def _run(first: int, stop: int, given: Given, layer: Stored, result: _Items, sum
 
 def _given(tape: Array, grad: LIFCotangent, surrogate: SurrogateCode) -> Given:
     no_tape = tape[:0]
-    no_block = no_tape.reshape(0, 1, 1)
-    absent = LIFCotangent(spikes=no_block, last=no_block, last_s=no_tape.reshape(0, 1), tape=no_tape)  # type: ignore[arg-type]
-    seeds: list[Any] = [zeros if value is None else array(value) for value, zeros in zip(grad, absent, strict=True)]
-    return Given._make([tape, *seeds, surrogate])
+    *_, parts, N = tape.shape
+    return Given(
+        tape,
+        no_tape.reshape(0, 1, 1) if grad.spikes is None else array(grad.spikes),
+        (no_tape if grad.last is None else array(grad.last)).reshape(-1, parts, N),
+        no_tape.reshape(0, 1) if grad.last_s is None else array(grad.last_s),
+        no_tape if grad.tape is None else array(grad.tape),
+        surrogate,
+    )
 
 
 def lif_backward(
@@ -244,14 +249,20 @@ def lif_backward(
 
     weights = layer.weight.size + layer.recurrent.size
     sums = summed_over_batch(work, zeros, batch, steps * (10 * N * layer.parts + weights / 4), setup=weights)
-    found = {
-        name: torch.from_numpy(value if value.size or getattr(neurons, name, None) is not None else value.reshape(0))
-        for name, value in (*sums._asdict().items(), ("state", items.state), ("s", items.s))
+    arrays = {
+        "x": np.empty(0, dtype),
+        "input_weight": sums.input_weight if fused else np.empty(0, dtype),
+        "bias": sums.bias,
+        "recurrent_weight": np.empty(0, dtype) if neurons.recurrent_weight is None else sums.recurrent_weight,
+        "constants": sums.constants,
+        "state": np.empty(0, dtype) if neurons.state is None else items.state.reshape(batch, layer.parts * N),
+        "s": np.empty(0, dtype) if neurons.s is None else items.s,
     }
-    found["x"] = tape.new_empty(0)
+    found = {name: torch.from_numpy(value) for name, value in arrays.items()}
     if not fused:
         found |= through_input(neurons, torch.from_numpy(g_current), wants_x)
     elif wants_x:
         found["x"] = torch.from_numpy(g_current) @ torch.from_numpy(layer.weight)
-    # Whatever overflows in the large gradients has reached those of the constants.
-    return LIFGradients(**found), overflow_status(grad, [found["constants"]])
+    # Whatever overflows in the large gradients has reached those of the constants. NumPy sees that sooner than torch.
+    doubtful = [] if np.isfinite(sums.constants).all() else [found["constants"]]
+    return LIFGradients(**found), overflow_status(grad, doubtful)

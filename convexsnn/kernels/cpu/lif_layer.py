@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.products import ROWS
@@ -45,29 +44,26 @@ class Stored(NamedTuple):
 
     @staticmethod
     def of(neurons: LIFProblem, options: LIFOptions) -> "Stored":
-        threshold = array(neurons.threshold)
+        threshold, parts = array(neurons.threshold), neurons.parts(options)
         no_row = threshold[:0]
         no_matrix = threshold[None][:0]
 
-        def optional(value: Tensor | None, absent: Array) -> Array:
-            return absent if value is None else array(value)
-
         return Stored(
             array(neurons.x),
-            optional(neurons.input_weight, no_matrix),
-            optional(neurons.bias, no_row),
-            optional(neurons.recurrent_weight, no_matrix),
+            no_matrix if neurons.input_weight is None else array(neurons.input_weight),
+            no_row if neurons.bias is None else array(neurons.bias),
+            no_matrix if neurons.recurrent_weight is None else array(neurons.recurrent_weight),
             array(neurons.raw_decay),
-            optional(neurons.phase, no_row),
+            no_row if neurons.phase is None else array(neurons.phase),
             threshold,
-            optional(neurons.raw_synapse, no_row),
-            optional(neurons.raw_adaptation, no_matrix),
-            optional(neurons.adaptation_range, no_matrix),
-            optional(neurons.reset_voltage, no_row),
-            optional(neurons.state, no_matrix[:, None]),
-            optional(neurons.s, no_matrix),
+            no_row if neurons.raw_synapse is None else array(neurons.raw_synapse),
+            no_matrix if neurons.raw_adaptation is None else array(neurons.raw_adaptation),
+            no_matrix if neurons.adaptation_range is None else array(neurons.adaptation_range),
+            no_row if neurons.reset_voltage is None else array(neurons.reset_voltage),
+            (no_row if neurons.state is None else array(neurons.state)).reshape(-1, parts.size, len(threshold)),
+            no_matrix if neurons.s is None else array(neurons.s),
             *options,
-            *neurons.parts(options),
+            *parts,
         )
 
 

@@ -291,7 +291,7 @@ def lif_backward(
     items = _SHARING[tape.dtype] if sharing else 1
     programs, sizes = layout(B, N, recurrent is not None or surrogate.kind == COMPETITIVE.value, items)
     g_current, arrived = empty(T, B, N), empty(0 if recurrent is None else T, B, N)
-    state, s, constants = empty(B, parts.size, N), empty(B, N), empty(constant_rows(parts), B, N)
+    state, s, constants = empty(B, parts.size * N), empty(B, N), empty(constant_rows(parts), B, N)
     status = empty(programs, dtype=torch.int64)
     tiles.launch(
         _lif_backward,

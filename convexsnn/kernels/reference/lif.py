@@ -35,7 +35,7 @@ def run(neurons: LIFProblem, options: LIFOptions, surrogate: SpikeFunction | Non
     if neurons.raw_adaptation is not None and neurons.adaptation_range is not None:
         rate, coupling, jump = stored.within(neurons.raw_adaptation, neurons.adaptation_range)
     zeros = torch.zeros_like(inputs[0])
-    first = [zeros] * parts.size if neurons.state is None else neurons.state.unbind(1)
+    first = [zeros] * parts.size if neurons.state is None else neurons.state.chunk(parts.size, dim=1)
     re = first[0]
     im, c, w = (first[place] if place else zeros for place in (parts.im, parts.current, parts.adaptation))
     s = zeros if neurons.s is None else neurons.s
@@ -65,7 +65,7 @@ def run(neurons: LIFProblem, options: LIFOptions, surrogate: SpikeFunction | Non
         spikes.append(s)
         others = [value for value, place in ((im, parts.im), (c, parts.current), (w, parts.adaptation)) if place]
         tape.append(torch.stack([re, *others], dim=1))
-    return LIFResult(torch.stack(spikes), tape[-1], s, torch.stack(tape))
+    return LIFResult(torch.stack(spikes), tape[-1].flatten(1), s, torch.stack(tape))
 
 
 def status_of(neurons: LIFProblem, last: Tensor) -> Tensor:
