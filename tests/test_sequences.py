@@ -14,10 +14,11 @@ from helpers import command, python, read_offline_run, signal_at, train, weights
 from sklearn.linear_model import RidgeClassifier
 
 import convexsnn as cs
-from convexsnn.training.experiments.sequences import baseline, network, qt_database, reading, units
+from convexsnn.training.experiments.sequences import baseline, network, qt_database, reading, units, variations
 from convexsnn.training.experiments.sequences.data import NO_LABEL, Labelled
 
 SMALL = ("experiment=sequences", "model.num_neurons=24", "trainer.max_epochs=12")
+LOGGED = {"fit/accuracy", "fit/confusion", "activity/raster", "activity/firing_rates"}
 
 
 def bumps(items, seed=0, steps=30):
@@ -38,6 +39,17 @@ def saved(folder, **arrays):
 def scores(folder, x):
     model = cs.load(folder / "model.pt")
     return model(torch.as_tensor(x).transpose(0, 1))[0], np.array(model.metadata["classes"])
+
+
+def logged(folder):
+    return {item.key or item.nested_key[0] for record in read_offline_run(folder) for item in record.history.item}
+
+
+def assert_two_processes_match_one(options, folder):
+    train(folder / "one", *options)
+    done = python("train.py", *options, "trainer=ddp", "trainer.accelerator=cpu", f"output_dir={folder / 'two'}")
+    assert done.returncode == 0, done.stderr
+    torch.testing.assert_close(weights(folder / "two"), weights(folder / "one"), rtol=0, atol=1e-3)
 
 
 UNITS = {
@@ -75,9 +87,7 @@ def test_each_step_is_labelled_within_its_length_and_logged(tmp_path, monkeypatc
     fresh, truth = switches(1)
     output, classes = scores(tmp_path / "run", fresh)
     assert classes.tolist() == ["0", "1"] and (output.argmax(2).T.numpy() == truth)[truth >= 0].mean() > 0.9
-    records = read_offline_run(tmp_path / "run")
-    logged = {item.key or item.nested_key[0] for record in records for item in record.history.item}
-    assert {"fit/accuracy", "fit/confusion", "activity/raster", "activity/firing_rates"} <= logged
+    assert logged(tmp_path / "run") >= LOGGED
 
 
 def test_a_network_that_learned_nothing_says_so(tmp_path, capsys):
@@ -104,10 +114,7 @@ def test_two_processes_match_one_on_items_of_unequal_length(tmp_path):
     x, _ = bumps(41)
     data = saved(tmp_path, x=x, y=x[..., 0] > 0.5, lengths=10 + np.arange(41) % 21)
     options = *SMALL, data, "trainer.max_epochs=3", "data.batch_size=15", "data.noise=0", "model.dropout=0"
-    train(tmp_path / "one", *options)
-    done = python("train.py", *options, "trainer=ddp", "trainer.accelerator=cpu", f"output_dir={tmp_path / 'two'}")
-    assert done.returncode == 0, done.stderr
-    torch.testing.assert_close(weights(tmp_path / "two"), weights(tmp_path / "one"), rtol=0, atol=1e-3)
+    assert_two_processes_match_one(options, tmp_path)
 
 
 X, Y = np.ones((6, 5, 2)), np.arange(6) % 2
@@ -192,15 +199,61 @@ def records(tmp_path):
     return folder
 
 
-def test_the_ecg_is_labelled(records, tmp_path, capsys):
-    options = "model.num_neurons=24", "model.layers=1", "trainer.max_epochs=40", "data.download=false"
-    metrics = train(tmp_path / "run", "experiment=ecg", f"data.root={records}", *options)
+def small_ecg(records):
+    return "experiment=ecg", f"data.root={records}", "data.download=false", "model.num_neurons=24", "model.layers=1"
+
+
+def test_the_ecg_is_labelled_and_logged(records, tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))  # for wandb's own files
+    options = "trainer.max_epochs=40", "data.swap_leads=0", "logger=wandb", "logger.mode=offline"
+    metrics = train(tmp_path / "run", *small_ecg(records), *options)
     test = scipy.io.loadmat(records / "QTDB_test.mat")
     right = scores(tmp_path / "run", test["x"])[0].argmax(2).T.numpy() == test["y"].argmax(2)
     assert metrics["test/accuracy"] == pytest.approx(right.mean()) and right.mean() > 0.8
     assert metrics["test/labelled_accuracy"] == pytest.approx(right[:, :40].mean())
     assert "checksums of the published ones" in "".join(capsys.readouterr())
     assert all((tmp_path / f"run/figures/{name}.png").is_file() for name in ("raster", "firing_rates", "confusion"))
+    assert logged(tmp_path / "run") >= LOGGED
+
+
+def test_a_stopped_ecg_run_ends_as_an_unbroken_one(records, tmp_path):
+    options = *small_ecg(records), "trainer.max_epochs=3"
+    train(tmp_path / "whole", *options)
+    with signal_at(6, signal.SIGTERM), pytest.raises(SystemExit):
+        train(tmp_path / "broken", *options)
+    command(f"resume={tmp_path / 'broken'}")
+    torch.testing.assert_close(weights(tmp_path / "broken"), weights(tmp_path / "whole"), rtol=0, atol=0)
+
+
+def test_two_processes_match_one_on_the_ecg(records, tmp_path):
+    options = *small_ecg(records), "trainer.max_epochs=2", "data.stretch=0", "data.swap_leads=0", "model.dropout=0"
+    assert_two_processes_match_one(options, tmp_path)
+
+
+@pytest.mark.parametrize("option", ["data.stretch=1", "data.stretch=-0.1", "data.swap_leads=often"])
+def test_a_bad_variation_is_named(option, records, tmp_path):
+    with pytest.raises(SystemExit, match=f"{option.partition('=')[0]} must be"):
+        train(tmp_path / "run", *small_ecg(records), option)
+
+
+def test_a_stretched_record_keeps_its_labels_its_order_and_its_start():
+    torch.manual_seed(0)
+    step = torch.arange(1040).expand(200, -1)
+    x, labels = variations.stretched(Labelled(step[..., None].expand(-1, -1, 4).float(), step), most=0.1)
+    within = labels != NO_LABEL
+    assert (x == labels[..., None])[within].all() and (labels[:, :40] == step[:, :40]).all()
+    assert x.diff(dim=1).unique().tolist() == [0, 1, 2]
+    pace = (labels[:, 840] - 40) / 800
+    assert 0.9 <= pace.min() < 0.91 and 1.09 < pace.max() <= 1.1
+    assert within[pace < 0.99].all() and not within[pace > 1.01, -1].any()
+
+
+def test_leads_are_swapped_whole_in_their_share_of_records():
+    torch.manual_seed(0)
+    data = Labelled(torch.arange(4.0).expand(2000, 3, 4), torch.zeros(2000, 3))
+    kinds, counts = variations.with_leads_swapped(data, 0.3).x.unique(dim=0, return_counts=True)
+    assert kinds.tolist() == [[[0, 1, 2, 3]] * 3, [[2, 3, 0, 1]] * 3]
+    assert (counts / 2000).tolist() == pytest.approx([0.7, 0.3], abs=0.03)
 
 
 @pytest.fixture

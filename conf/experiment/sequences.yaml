@@ -8,7 +8,6 @@ name: sequences
 rules: [gradient]
 model: # chosen, like the rate and the noise, on the validation items of data sets of different kinds
   num_neurons: 128
-  tau: [2, 15]
   synapse: 0.7
 rule:
   lr: 0.03

@@ -31,7 +31,7 @@ class Labelling(Experiment):
 
     model: Stack
     monitor = "fit/brier"  # smoother than the accuracy on few items, and unlike the cross-entropy it is bounded
-    adaptation_power = 1.0  # see network.build
+    adaptation_power: float  # see network.build
     constants_pace = 1.0  # of rule.lr, for biases and adaptation
 
     def begin(self, train: Labelled, validation: Labelled, test: Labelled, classes: list[str], each_step: bool) -> None:
