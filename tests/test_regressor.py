@@ -18,7 +18,7 @@ from sklearn.utils.estimator_checks import check_dataframe_column_names_consiste
 
 import convexsnn as cs
 from convexsnn.errors import ExtrapolationWarning, FitWarning
-from convexsnn.regression import candidate, line
+from convexsnn.regression import candidate, line, search
 
 pytestmark = pytest.mark.filterwarnings("ignore::convexsnn.errors.FitWarning", "ignore:.*far outside")
 strict = pytest.mark.filterwarnings("error::convexsnn.errors.FitWarning")
@@ -220,6 +220,12 @@ def test_weights_choose_between_conflicting_rows():
 def test_a_large_table_takes_one_fold():
     x = points(12_000)
     assert rmse(regressor(max_steps=100).fit(x, FUNCTIONS["convex"](x)).predict(x[:200]), (x[:200] ** 2).sum(1)) < 0.03
+
+
+def test_a_very_large_table_is_seen_twice_in_larger_batches():
+    for rows in (150_000, 300_001, 5_000_000):
+        assert search.steps_for(rows) * search.batch_size_for(rows) >= 2 * rows
+    assert search.steps_for(1_000_000) < 2 * search.steps_for(1000)
 
 
 def test_a_frame_with_text_gaps_and_two_targets():

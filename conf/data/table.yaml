@@ -10,7 +10,7 @@ monotone: null # 1, -1 or 0: for all features, as a list [1,0,-1], or by name as
 quantile: null # such as 0.9, to fit that quantile and not the mean
 test: 0.1 # the share of the rows that only the final error sees
 validation: 0.1 # the share that decides when to stop; up to 10,000 rows, rule=search takes five folds instead
-batch_size: null # by default 256; 1,024 with another rule
+batch_size: null # by default 256 to 1,024, by the number of rows; 1,024 with another rule
 header: null # false names the columns 1, 2, 3 and so on; true allows names that look like a row of numbers
 encoding: null # such as cp1250, for a legacy code page
 decimal: null # point or comma, if the file leaves that open

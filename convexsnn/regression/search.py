@@ -23,7 +23,6 @@ from convexsnn.regression.problem import ALL_ROWS, LEAST_ROWS, Problem
 
 # These were chosen on a dozen tables of 60 to 2,000 rows. Halving or doubling one moves the errors by a few percent.
 RATE = 0.1  # Adam's, before it falls linearly to 0
-BATCH_SIZE = 256
 _SMALL = Size(terms=2, planes=2, sparsity=4.0)
 _MEDIUM = Size(terms=4, planes=4, sparsity=1.5)
 _LARGE = Size(terms=16, planes=4, sparsity=4.0, pace=2.5)
@@ -33,14 +32,21 @@ _AS_GOOD = 1.5  # standard errors. Sizes that the folds cannot tell from the bes
 
 _RIVAL = _MEDIUM._replace(fits=1)  # of the other shapes, which only serve the warnings
 _STEPS_A_ROW, _LEAST_STEPS, _ENOUGH_STEPS, _LEAST_EPOCHS = 2, 300, 1200, 2
+# Up to so many rows, this size. The last begins where two epochs set a run's length, which it then halves.
+_BATCH_SIZES = ((10_000, 256), (300_000, 512), (math.inf, 1024))
 JUDGINGS = 40  # in a run
 _SHARES = np.linspace(0, 1, 11)  # of a fit, in its blend with the line
 _ROWS_AT_ONCE = 2048
 
 
+def batch_size_for(rows: int) -> int:
+    """With many rows, it is the noise of a small batch that limits the fit, and no longer that of the data."""
+    return next(size for most_rows, size in _BATCH_SIZES if rows <= most_rows)
+
+
 def steps_for(rows: int) -> int:
     wanted = min(max(_STEPS_A_ROW * rows, _LEAST_STEPS), _ENOUGH_STEPS)
-    return max(wanted, _LEAST_EPOCHS * math.ceil(rows / BATCH_SIZE))
+    return max(wanted, _LEAST_EPOCHS * math.ceil(rows / batch_size_for(rows)))
 
 
 def _sizes(problem: Problem) -> list[Size]:
@@ -202,9 +208,9 @@ def run(problem: Problem, seed: int, steps: int | None = None) -> Search:
     search, generator = Search(problem, seed), torch.Generator().manual_seed(seed)
     optimizer = torch.optim.Adam(search.parameters(), RATE, betas=(0.9, 0.99), fused=True)
     (x, target), batches = search.training_rows(), list[Tensor]()
-    every = math.ceil(steps / JUDGINGS)
+    every, per_epoch = math.ceil(steps / JUDGINGS), math.ceil(len(x) / batch_size_for(len(x)))
     for step in range(1, steps + 1):
-        batches = batches or list(torch.randperm(len(x), generator=generator).tensor_split(-(-len(x) // BATCH_SIZE)))
+        batches = batches or list(torch.randperm(len(x), generator=generator).tensor_split(per_epoch))
         rows = batches.pop()
         optimizer.param_groups[0]["lr"] = RATE * (1 - (step - 1) / steps)
         optimizer.zero_grad()

@@ -37,7 +37,7 @@ class TableSearch(TableExperiment):
 
     def _choose_length(self) -> None:
         data, trainer = self.cfg.data, self.cfg.trainer
-        data.batch_size = data.batch_size or search.BATCH_SIZE
+        data.batch_size = data.batch_size or search.batch_size_for(len(self.x))
         if trainer.max_epochs is None:
             per_epoch = math.ceil(len(self.x) / (data.batch_size * trainer.accumulate_grad_batches))
             trainer.max_epochs = math.ceil(search.steps_for(len(self.x)) / per_epoch)
