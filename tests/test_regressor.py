@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from helpers import python
+from matplotlib import pyplot
 from scipy.optimize import nnls
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import LinearRegression, QuantileRegressor
@@ -240,7 +241,10 @@ def test_a_frame_with_text_gaps_and_two_targets():
     assert rmse(model.predict(frame)[6:], targets[6:].to_numpy()) < 0.06
     assert list(model.planes_.columns[5:]) == ["size", "region=east", "region=north", "region=south"]
     assert set(model.planes_["target"]) == {"cost", "time"}
-    assert [ax.get_xlabel() for ax in model.plot_effects(frame).axes] == ["region", "size"]
+    figure = model.plot_effects(frame)
+    assert [ax.get_xlabel() for ax in figure.axes] == ["region", "size"]
+    assert figure is pyplot.gcf()  # or neither a notebook nor pyplot.show would show it
+    pyplot.close(figure)
     with pytest.raises(ValueError, match="row 0, column 'region' of X holds 'west'.* knows 'east', 'north', 'south'"):
         model.predict(frame.assign(region="west"))
     with pytest.raises(ValueError, match="'size' of X holds numbers as text"):

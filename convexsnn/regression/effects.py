@@ -1,6 +1,7 @@
 """A figure of how each column moves a fitted function."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,9 @@ def _draw(ax: Axes, effect: _Effect) -> None:
     ax.set_xlabel(as_written(effect.column.name))
 
 
-def figure(planes: Planes, encoding: Encoding, x: Array, target: str) -> Figure:
+def figure(
+    planes: Planes, encoding: Encoding, x: Array, target: str, new_figure: Callable[..., Figure] = Figure
+) -> Figure:
     """Partial dependence over some of the encoded rows ``x``, for the columns with the largest effects."""
     x = x[np.random.default_rng(0).permutation(len(x))[:_ROWS]]
     places = np.cumsum([0, *(len(column.features) for column in encoding.columns)])
@@ -62,7 +65,7 @@ def figure(planes: Planes, encoding: Encoding, x: Array, target: str) -> Figure:
     effects = sorted(effects, key=_Effect.size, reverse=True)[:_MOST_PANELS]
     down = math.ceil(len(effects) / _PANELS_A_ROW)
     across = math.ceil(len(effects) / down)
-    drawn = Figure(figsize=(max(2.8 * across, 6), 2.6 * down + 0.5), layout="constrained")
+    drawn = new_figure(figsize=(max(2.8 * across, 6), 2.6 * down + 0.5), layout="constrained")
     axes = drawn.subplots(down, across, sharey=True, squeeze=False)
     for ax, effect in zip(axes.flat, effects, strict=False):
         _draw(ax, effect)

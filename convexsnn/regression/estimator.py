@@ -153,14 +153,16 @@ class SpikingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return pd.DataFrame(rows, columns=["target", *names])
 
     def plot_effects(self, X: Any, target: int = 0) -> Any:
-        """A matplotlib ``Figure`` of each feature's partial dependence over the rows of X, from the planes."""
-        from convexsnn.regression import effects  # it loads matplotlib
+        """A new pyplot figure of each feature's partial dependence over the rows of X, from the planes."""
+        from matplotlib import pyplot  # only here, as it is slow to load
+
+        from convexsnn.regression import effects
 
         columns = self._known_columns(X)
         x = self._encoding.encode(columns, frames.where)
         if target not in range(len(self._targets)):
             raise ValueError(f"target must be the place of one of the {len(self._targets)} targets, got {target!r}")
-        return effects.figure(self._planes[target], self._encoding, x, self._targets[target])
+        return effects.figure(self._planes[target], self._encoding, x, self._targets[target], pyplot.figure)
 
     def _check_parameters(self) -> None:
         _checks.choice("missing", self.missing, ("error", "fill"))
