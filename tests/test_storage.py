@@ -1,6 +1,8 @@
 import errno
 import os
+import pickle
 
+import pandas as pd
 import pytest
 import torch
 from helpers import ROOT, train
@@ -9,6 +11,7 @@ from torch import nn
 import convexsnn as cs
 
 FIXTURES = ROOT / "tests" / "fixtures" / "v1"
+PICKLES = FIXTURES.with_name("pickles")
 
 
 def test_a_model_comes_back_whole(tmp_path):
@@ -24,11 +27,28 @@ def test_a_model_comes_back_whole(tmp_path):
     assert torch.load(tmp_path / "model.pt", weights_only=True)["format_version"] == 1
 
 
-@pytest.mark.parametrize("name", ["run/model.pt", "table.pt", "lif.pt"])
+def output_of(model, x):
+    y = model(x)
+    return y[0] if isinstance(y, tuple) else y
+
+
+@pytest.mark.parametrize("name", ["run/model.pt", "table.pt", "lif.pt", "stack.pt", "graph.pt", "any_shape.pt"])
 def test_models_of_format_1_still_give_their_outputs(name):
-    x, wanted = torch.load(FIXTURES / "outputs.pt", weights_only=True)[name]
-    y = cs.load(FIXTURES / name)(x)
-    torch.testing.assert_close(y[0] if isinstance(y, tuple) else y, wanted, rtol=1e-3, atol=1e-3)
+    x, wanted = (torch.load(FIXTURES / "outputs.pt") | torch.load(FIXTURES / "more_outputs.pt"))[name]
+    torch.testing.assert_close(output_of(cs.load(FIXTURES / name), x), wanted, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["convex", "dale", "lif", "stack", "graph"])
+def test_pickled_layers_still_give_their_outputs(name):
+    stored = torch.load(PICKLES / f"{name}.pt", weights_only=False)
+    torch.testing.assert_close(output_of(stored["layer"], stored["x"]), stored["y"], rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_pickled_regressor_still_predicts_and_lists_its_planes():
+    stored = pickle.loads((PICKLES / "regressor.pkl").read_bytes())
+    assert stored["model"].predict(pd.DataFrame(stored["rows"])) == pytest.approx(stored["y"], abs=1e-3)
+    assert stored["model"].planes_["intercept"].tolist() == pytest.approx(stored["intercepts"])
 
 
 @pytest.mark.parametrize("version", ["v1", "v2"])
