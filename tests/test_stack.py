@@ -125,6 +125,12 @@ def test_the_penalty_by_hand_and_it_wakes_silent_neurons():
     assert (layer(x)[0].mean((0, 1)) > 0.03).all()
 
 
+@pytest.mark.parametrize("layer", [nn.Conv2d(1, 2, 3), nn.BatchNorm2d(1)])
+def test_images_without_a_time_axis_are_explained(layer):
+    with pytest.raises((RuntimeError, ValueError), match=r"Layer 0 .* got \(5, 1, 8, 8\), taken as \(time, batch"):
+        cs.Stack(layer, cs.Neurons())(torch.zeros(5, 1, 8, 8))
+
+
 def test_bad_input(tmp_path):
     x, net = torch.zeros(4, 2, 3), cs.Stack(cs.Neurons(), nn.Linear(3, 3), cs.Neurons())
     for message, call in {

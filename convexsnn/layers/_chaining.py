@@ -79,7 +79,13 @@ def _at_each_step(name: str, module: nn.Module, x: Tensor) -> Tensor:
                 f"Layer {name} ({kind}) holds a {type(inner).__name__}, which would take time × batch for time. "
                 "Make it a Stack, or give it stateful = True and a forward(x, state) that returns both."
             )
-    output = module(x.flatten(0, 1))
+    try:
+        output = module(x.flatten(0, 1))
+    except (RuntimeError, ValueError) as error:  # whose shapes are not those that the user passed
+        error.add_note(
+            f"Layer {name} ({kind}) got {tuple(x.shape)}, taken as (time, batch, *), with the first two axes merged."
+        )
+        raise
     if not isinstance(output, Tensor) or not output.dim() or output.shape[0] != x.shape[0] * x.shape[1]:
         raise ValueError(f"Layer {name} ({kind}) must return a tensor that keeps its first axis, of time × batch")
     return output.reshape(*x.shape[:2], *output.shape[1:])
