@@ -241,16 +241,27 @@ def test_a_frame_with_text_gaps_and_two_targets():
     assert rmse(model.predict(frame)[6:], targets[6:].to_numpy()) < 0.06
     assert list(model.planes_.columns[5:]) == ["size", "region=east", "region=north", "region=south"]
     assert set(model.planes_["target"]) == {"cost", "time"}
-    figure = model.plot_effects(frame)
+    figure = model.plot_effects(frame, "cost")
     assert [ax.get_xlabel() for ax in figure.axes] == ["region", "size"]
     assert figure is pyplot.gcf()  # or neither a notebook nor pyplot.show would show it
     pyplot.close(figure)
+    with pytest.raises(ValueError, match=r"target must be one of \['cost', 'time'\]"):
+        model.plot_effects(frame, 2)
     with pytest.raises(ValueError, match="row 0, column 'region' of X holds 'west'.* knows 'east', 'north', 'south'"):
         model.predict(frame.assign(region="west"))
     with pytest.raises(ValueError, match="'size' of X holds numbers as text"):
         regressor().fit(frame.assign(size=[*map(str, x[1:, 0]), "?"]), targets)
     with pytest.raises(ValueError, match="monotone must be 0 for 'region'"):
         regressor(monotone={"region": 1}, missing="fill").fit(frame, targets)
+
+
+@pytest.mark.parametrize("dtype", [object, str])
+def test_text_in_an_array_is_named(dtype):
+    text = np.array(["low", "high"] * 10, dtype)
+    with pytest.raises(ValueError, match="X must hold numbers, or be a DataFrame.*'low'"):
+        regressor().fit(text[:, None], np.arange(20))
+    with pytest.raises(ValueError, match="y must hold numbers.*'low'"):
+        regressor().fit(points(20), text)
 
 
 def test_in_a_pipeline_and_a_grid_search_and_without_side_effects():

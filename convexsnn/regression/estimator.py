@@ -1,6 +1,8 @@
 """The fit as a scikit-learn estimator."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -38,6 +40,17 @@ def _weights(sample_weight: Any, rows: int) -> Array:
     if (weights < 0).any() or not weights.any():
         raise ValueError("sample_weight must not be negative, and at least one weight must not be zero")
     return weights
+
+
+@contextlib.contextmanager
+def _text_explained(advice: str) -> Iterator[None]:
+    """NumPy's error names no argument."""
+    try:
+        yield
+    except ValueError as error:
+        if "could not convert string" not in str(error):
+            raise
+        raise ValueError(f"{advice} ({error})") from None
 
 
 def _target_names(y: Any, count: int) -> list[str]:
@@ -105,7 +118,9 @@ class SpikingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """A ``FitWarning`` says if the data contradict the shape, or the fit is no better than a line."""
         self.__dict__.pop("models_", None)  # a fit that fails must not leave half of an earlier one
         self._check_parameters()
-        targets = validate_data(self, y=y, multi_output=True, y_numeric=True)
+        with _text_explained("y must hold numbers"):
+            targets = validate_data(self, y=y, multi_output=True, y_numeric=True)
+            targets = check_array(targets, ensure_2d=False, dtype=np.float64, input_name="y")
         frame = self._frame(X, reset=True)
         check_consistent_length(frame, targets)
         weights = _weights(sample_weight, len(targets))
@@ -115,7 +130,7 @@ class SpikingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         asked = options.checked(given, self._encoding)._replace(num_neurons=self.num_neurons)
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         self._one_axis = targets.ndim == 1
-        targets = check_array(targets, ensure_2d=False, dtype=np.float64, input_name="y").reshape(len(x), -1)
+        targets = targets.reshape(len(x), -1)
         self._targets, self._planes, models = _target_names(y, targets.shape[1]), list[Planes](), []
         for name, target in zip(self._targets, targets.T, strict=True):
             with torch.inference_mode(False), torch.enable_grad():
@@ -152,17 +167,22 @@ class SpikingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         names, _ = tables[0]
         return pd.DataFrame(rows, columns=["target", *names])
 
-    def plot_effects(self, X: Any, target: int = 0) -> Any:
-        """A new pyplot figure of each feature's partial dependence over the rows of X, from the planes."""
+    def plot_effects(self, X: Any, target: int | str = 0) -> Any:
+        """A new pyplot figure of each feature's partial dependence over the rows of X, from the planes.
+
+        Args:
+            target: of several, its place or its name.
+        """
         from matplotlib import pyplot  # only here, as it is slow to load
 
         from convexsnn.regression import effects
 
         columns = self._known_columns(X)
         x = self._encoding.encode(columns, frames.where)
-        if target not in range(len(self._targets)):
-            raise ValueError(f"target must be the place of one of the {len(self._targets)} targets, got {target!r}")
-        return effects.figure(self._planes[target], self._encoding, x, self._targets[target], pyplot.figure)
+        place = self._targets.index(target) if target in self._targets else target
+        if not isinstance(place, (int, np.integer)) or place not in range(len(self._targets)):
+            raise ValueError(f"target must be one of {self._targets}, or its place among them; got {target!r}")
+        return effects.figure(self._planes[place], self._encoding, x, self._targets[place], pyplot.figure)
 
     def _check_parameters(self) -> None:
         _checks.choice("missing", self.missing, ("error", "fill"))
@@ -179,7 +199,8 @@ class SpikingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _frame(self, X: Any, reset: bool) -> Any:
         if not isinstance(X, pd.DataFrame):
-            values = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan")
+            with _text_explained("X must hold numbers, or be a DataFrame, whose text becomes categories"):
+                values = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan")
             return pd.DataFrame(values, copy=False)
         validate_data(self, X, reset=reset, skip_check_array=True)
         if X.empty:

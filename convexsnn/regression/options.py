@@ -46,7 +46,7 @@ def _signs(name: str, monotone: Any, encoding: Encoding) -> Array:
         if not isinstance(sign, numbers.Real) or sign not in (1, -1, 0):
             raise ValueError(f"{name} must be 1, -1 or 0, for all features or for each; got {sign!r}")
         if sign and column.categories:
-            raise ValueError(f"{name} must be 0 for {column.name!r}, whose categories have no order")
+            raise ValueError(f"{name} must be 0 for {column.name!r}: for ordered categories, give their ranks")
         signs += [sign] * len(column.features)
     return np.array(signs, float)
 
