@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from convexsnn._options import below_one as below_one
 from convexsnn._options import choice as choice
 from convexsnn._options import count as count
 from convexsnn._options import number as number

@@ -15,6 +15,13 @@ def number(name: str, value: Any, *, positive: bool = False) -> None:
         raise ValueError(f"{name} must be finite and {kind}, got {value}")
 
 
+def below_one(name: str, value: Any) -> None:
+    """Require a number from 0 up to, but without, 1."""
+    number(name, value)
+    if value >= 1:
+        raise ValueError(f"{name} must be below 1, got {value}")
+
+
 def count(name: str, value: Any, *, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")

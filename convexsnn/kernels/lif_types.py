@@ -30,6 +30,7 @@ class Parts(NamedTuple):
         return _PARTS[turns, filters, adapts]
 
 
+# Made once, since each call of a layer asks several times, and torch.compile warns of a functools cache.
 _PARTS = {
     (turns, filters, adapts): Parts(
         int(turns), (1 + turns) * filters, (2 + turns) * adapts, 1 + turns + filters + adapts

@@ -44,9 +44,13 @@ def batch_size_for(rows: int) -> int:
     return next(size for most_rows, size in _BATCH_SIZES if rows <= most_rows)
 
 
+def _steps_an_epoch(rows: int) -> int:
+    return math.ceil(rows / batch_size_for(rows))
+
+
 def steps_for(rows: int) -> int:
     wanted = min(max(_STEPS_A_ROW * rows, _LEAST_STEPS), _ENOUGH_STEPS)
-    return max(wanted, _LEAST_EPOCHS * math.ceil(rows / batch_size_for(rows)))
+    return max(wanted, _LEAST_EPOCHS * _steps_an_epoch(rows))
 
 
 def _sizes(problem: Problem) -> list[Size]:
@@ -208,7 +212,7 @@ def run(problem: Problem, seed: int, steps: int | None = None) -> Search:
     search, generator = Search(problem, seed), torch.Generator().manual_seed(seed)
     optimizer = torch.optim.Adam(search.parameters(), RATE, betas=(0.9, 0.99), fused=True)
     (x, target), batches = search.training_rows(), list[Tensor]()
-    every, per_epoch = math.ceil(steps / JUDGINGS), math.ceil(len(x) / batch_size_for(len(x)))
+    every, per_epoch = math.ceil(steps / JUDGINGS), _steps_an_epoch(len(x))
     for step in range(1, steps + 1):
         batches = batches or list(torch.randperm(len(x), generator=generator).tensor_split(per_epoch))
         rows = batches.pop()

@@ -14,7 +14,7 @@ from torch import Tensor
 from convexsnn import _checks
 from convexsnn.kernels.lif_types import HARD, SOFT, SUBTRACT, LIFOptions, LIFProblem, LIFResult
 from convexsnn.kernels.reference import decay as stored
-from convexsnn.kernels.status import DONE, NOT_FINITE
+from convexsnn.kernels.status import DONE, NOT_FINITE, of_one_call
 from convexsnn.surrogates import SpikeFunction
 
 
@@ -72,7 +72,7 @@ def status_of(neurons: LIFProblem, last: Tensor) -> Tensor:
     """A voltage that is not finite stays so, even through a reset, so the last one speaks for the input too."""
     telling = (last, neurons.recurrent_weight, neurons.raw_decay, neurons.phase, neurons.threshold, neurons.state)
     finite = all(value is None or _checks.all_finite(value) for value in telling)
-    return torch.tensor([DONE if finite else NOT_FINITE])
+    return of_one_call(DONE if finite else NOT_FINITE)
 
 
 def lif(neurons: LIFProblem, options: LIFOptions, keep_tape: bool) -> tuple[LIFResult, Tensor]:

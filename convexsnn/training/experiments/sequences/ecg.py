@@ -18,10 +18,8 @@ class ECG(Labelling):
 
     def __init__(self, cfg: DictConfig) -> None:
         super().__init__(cfg)
-        for key in ("stretch", "swap_leads"):
-            _checks.number(f"data.{key}", cfg.data[key])
-            if cfg.data[key] >= 1:
-                raise ValueError(f"data.{key} must be below 1, got {cfg.data[key]}")
+        _checks.below_one("data.stretch", cfg.data.stretch)
+        _checks.below_one("data.swap_leads", cfg.data.swap_leads)
         train, test = qt_database.load(cfg.data.root, cfg.data.download)
         if not (train.published and test.published):
             self.warnings.append(f"The files in {cfg.data.root} do not have the checksums of the published ones.")

@@ -32,9 +32,7 @@ def _check(model: DictConfig) -> None:
     _checks.count("model.layers", model.layers)
     _checks.number("model.readout_tau", model.readout_tau, positive=True)
     _checks.number("model.rate_penalty", model.rate_penalty)
-    _checks.number("model.dropout", model.dropout)
-    if model.dropout >= 1:
-        raise ValueError(f"model.dropout must be below 1, got {model.dropout}")
+    _checks.below_one("model.dropout", model.dropout)
     if not isinstance(model.tau, ListConfig) or len(model.tau) != 2:
         raise ValueError(f"model.tau must be [shortest,longest], got {model.tau!r}")
     for tau in model.tau:
