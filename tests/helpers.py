@@ -31,6 +31,11 @@ def random_layer(neurons, outputs, inputs=4, dtype=torch.float64, **options):
     return cs.ConvexSNN.from_weights(F, G, T, **options)
 
 
+def output_of(result):
+    """Without the state, if the layer returned one."""
+    return result[0] if isinstance(result, tuple) else result
+
+
 def relative(value, truth):
     return float(((value - truth).norm() / truth.norm()).detach())
 
@@ -93,6 +98,11 @@ def read_offline_run(folder):
         if kind in (1, 4):
             records, parts = [*records, Record.FromString(parts)], b""
     return records
+
+
+def logged_keys(folder):
+    """Of an offline wandb run, each as often as it was logged."""
+    return [item.key or item.nested_key[0] for record in read_offline_run(folder) for item in record.history.item]
 
 
 def weights(folder):

@@ -6,7 +6,7 @@ import struct
 import numpy as np
 import pytest
 import torch
-from helpers import read_offline_run, train
+from helpers import logged_keys, train
 from PIL import Image
 
 import convexsnn as cs
@@ -42,8 +42,7 @@ def test_the_waves_are_fitted_and_logged(tmp_path, monkeypatch):
     x = torch.pi * (2 * torch.rand(2000, 2) - 1)
     error = cs.load(tmp_path / "model.pt")(x)[:, 0] - x[:, 0].sin() * x[:, 1].cos()
     assert error.square().mean().sqrt() < 0.012 and metrics["test/moving_rmse"] < 0.05
-    logged = {item.key or item.nested_key[0] for record in read_offline_run(tmp_path) for item in record.history.item}
-    assert {"geometry/fit", "activity/moving", "activity/silencing"} <= logged
+    assert {"geometry/fit", "activity/moving", "activity/silencing"} <= set(logged_keys(tmp_path))
 
 
 @pytest.mark.parametrize("rule", ["implicit", "surrogate"])

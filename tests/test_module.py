@@ -10,7 +10,7 @@ import sys
 
 import pytest
 import torch
-from helpers import SURROGATES, assert_all_close, python
+from helpers import SURROGATES, assert_all_close, output_of, python
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
@@ -48,8 +48,7 @@ def x():
 
 
 def out(layer, x):
-    result = layer(x)
-    return result[0] if isinstance(result, tuple) else result
+    return output_of(layer(x))
 
 
 def with_gradients(layer, x):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import snntorch
 import torch
-from helpers import assert_all_close
+from helpers import assert_all_close, output_of
 from snntorch.export_nir import export_to_nir
 from snntorch.import_nir import import_from_nir
 from torch import nn
@@ -196,15 +196,11 @@ def test_an_open_input_shape_is_guessed_aloud_or_asked_for(tmp_path):
         cs.nir.save(cs.Stack(*body), tmp_path / "net.nir", DT)
 
 
-def first_of(result):
-    return result[0] if isinstance(result, tuple) else result
-
-
 def stepwise(peer, x):
     state, outputs = None, []
     for step in x:
         output, state = peer(step) if state is None else peer(step, state)
-        outputs.append(first_of(output))
+        outputs.append(output_of(output))
     return torch.stack(outputs).float()
 
 

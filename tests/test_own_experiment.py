@@ -7,7 +7,7 @@ import sys
 
 import pytest
 import torch
-from helpers import ROOT, command, python, read_offline_run, signal_at, weights
+from helpers import ROOT, command, logged_keys, python, signal_at, weights
 
 import convexsnn as cs
 
@@ -121,10 +121,7 @@ def test_a_rule_beside_gradients_runs_from_a_wheel_under_ddp_and_wandb(folder, s
     assert list(site.glob("convexsnn/kernels/cpu/__pycache__/*.nbi"))  # so it was the wheel's code that ran
     torch.testing.assert_close(weights(folder / "two"), weights(tmp_path / "one"), rtol=0, atol=1e-4)
     assert torch.load(folder / "two/state_dict.pt", weights_only=True).keys() == weights(folder / "two").keys()
-    logged = [
-        item.key or item.nested_key[0] for record in read_offline_run(folder / "two") for item in record.history.item
-    ]
-    assert logged.count("fit/rmse") == 3
+    assert logged_keys(folder / "two").count("fit/rmse") == 3
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import command, python, read_offline_run, signal_at, train, weights
+from helpers import command, logged_keys, python, signal_at, train, weights
 from sklearn.linear_model import RidgeClassifier
 
 import convexsnn as cs
@@ -39,10 +39,6 @@ def saved(folder, **arrays):
 def scores(folder, x):
     model = cs.load(folder / "model.pt")
     return model(torch.as_tensor(x).transpose(0, 1))[0], np.array(model.metadata["classes"])
-
-
-def logged(folder):
-    return {item.key or item.nested_key[0] for record in read_offline_run(folder) for item in record.history.item}
 
 
 def assert_two_processes_match_one(options, folder):
@@ -87,7 +83,7 @@ def test_each_step_is_labelled_within_its_length_and_logged(tmp_path, monkeypatc
     fresh, truth = switches(1)
     output, classes = scores(tmp_path / "run", fresh)
     assert classes.tolist() == ["0", "1"] and (output.argmax(2).T.numpy() == truth)[truth >= 0].mean() > 0.9
-    assert logged(tmp_path / "run") >= LOGGED
+    assert set(logged_keys(tmp_path / "run")) >= LOGGED
 
 
 def test_a_network_that_learned_nothing_says_so(tmp_path, capsys):
@@ -213,7 +209,7 @@ def test_the_ecg_is_labelled_and_logged(records, tmp_path, capsys, monkeypatch):
     assert metrics["test/labelled_accuracy"] == pytest.approx(right[:, :40].mean())
     assert "checksums of the published ones" in "".join(capsys.readouterr())
     assert all((tmp_path / f"run/figures/{name}.png").is_file() for name in ("raster", "firing_rates", "confusion"))
-    assert logged(tmp_path / "run") >= LOGGED
+    assert set(logged_keys(tmp_path / "run")) >= LOGGED
 
 
 def test_a_stopped_ecg_run_ends_as_an_unbroken_one(records, tmp_path):

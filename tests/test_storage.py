@@ -5,7 +5,7 @@ import pickle
 import pandas as pd
 import pytest
 import torch
-from helpers import ROOT, train
+from helpers import ROOT, output_of, train
 from torch import nn
 
 import convexsnn as cs
@@ -27,21 +27,17 @@ def test_a_model_comes_back_whole(tmp_path):
     assert torch.load(tmp_path / "model.pt", weights_only=True)["format_version"] == 1
 
 
-def output_of(model, x):
-    y = model(x)
-    return y[0] if isinstance(y, tuple) else y
-
-
 @pytest.mark.parametrize("name", ["run/model.pt", "table.pt", "lif.pt", "stack.pt", "graph.pt", "any_shape.pt"])
 def test_models_of_format_1_still_give_their_outputs(name):
-    x, wanted = (torch.load(FIXTURES / "outputs.pt") | torch.load(FIXTURES / "more_outputs.pt"))[name]
-    torch.testing.assert_close(output_of(cs.load(FIXTURES / name), x), wanted, rtol=1e-3, atol=1e-3)
+    earlier, later = (torch.load(FIXTURES / file, weights_only=True) for file in ("outputs.pt", "more_outputs.pt"))
+    x, wanted = (earlier | later)[name]
+    torch.testing.assert_close(output_of(cs.load(FIXTURES / name)(x)), wanted, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["convex", "dale", "lif", "stack", "graph"])
 def test_pickled_layers_still_give_their_outputs(name):
     stored = torch.load(PICKLES / f"{name}.pt", weights_only=False)
-    torch.testing.assert_close(output_of(stored["layer"], stored["x"]), stored["y"], rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(output_of(stored["layer"](stored["x"])), stored["y"], rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import SURROGATES, assert_all_close, random_layer
+from helpers import SURROGATES, assert_all_close, output_of, random_layer
 from torch import func
 from torch.autograd import forward_ad
 
@@ -38,10 +38,6 @@ def vee(**options):
     return cs.ConvexSNN.from_weights([[2.0], [-1.0]], [[1.0], [1.0]], [1.0, 1.0], jump=0.02, **options)
 
 
-def first(result):
-    return result[0] if isinstance(result, tuple) else result
-
-
 @pytest.fixture(params=KINDS)
 def kind(request):
     return request.param
@@ -58,11 +54,11 @@ def x():
 
 
 def loss_of(layer):
-    return lambda weights, x: first(func.functional_call(layer, weights, (x,))).square().sum()
+    return lambda weights, x: output_of(func.functional_call(layer, weights, (x,))).square().sum()
 
 
 def by_autograd(layer, x):
-    return torch.autograd.grad(first(layer(x)).square().sum(), list(layer.parameters()))
+    return torch.autograd.grad(output_of(layer(x)).square().sum(), list(layer.parameters()))
 
 
 def dual_derivative(f):
@@ -126,7 +122,7 @@ def test_grad_and_jacrev_match_autograd(layer, x):
     assert_all_close(func.grad(loss_of(layer))(dict(layer.named_parameters()), x).values(), wanted)
 
     def pooled(x):
-        return first(layer(x)).sum((0, 1))
+        return output_of(layer(x)).sum((0, 1))
 
     assert_all_close([func.jacrev(pooled)(x)], [torch.autograd.functional.jacobian(pooled, x)])
 
@@ -139,9 +135,9 @@ def test_per_sample_gradients_match_a_loop(layer, x):
 
 
 def test_vmap_over_inputs_equals_a_batch_and_keeps_the_gradient(layer, x):
-    y = func.vmap(lambda one: first(layer(one)), in_dims=1, out_dims=1)(x)
+    y = func.vmap(lambda one: output_of(layer(one)), in_dims=1, out_dims=1)(x)
     found = torch.autograd.grad(y.square().sum(), list(layer.parameters()))
-    assert_all_close([y, *found], [first(layer(x)), *by_autograd(layer, x)])
+    assert_all_close([y, *found], [output_of(layer(x)), *by_autograd(layer, x)])
 
 
 def test_vmap_over_an_ensemble(kind, x):
@@ -161,7 +157,7 @@ def test_vmap_of_a_simulation(x):
 
 def test_bad_input_is_named_under_vmap(layer, x):
     with pytest.raises(ValueError, match="must be finite"):
-        func.vmap(lambda one: first(layer(one)), in_dims=1)(x * torch.nan)
+        func.vmap(lambda one: output_of(layer(one)), in_dims=1)(x * torch.nan)
 
 
 @pytest.mark.parametrize("kind", ["surrogate", "lif", "network"])
@@ -169,10 +165,10 @@ def test_fused_kernels_refuse_what_the_reference_can_do(kind, x):
     fused, reference = KINDS[kind](dtype=torch.float64), KINDS[kind](dtype=torch.float64, backend="reference")
     for transform in (func.jacfwd, dual_derivative, *SECOND.values()):
         with pytest.raises(NotImplementedError, match="backend='reference'"):
-            transform(lambda x: first(fused(x)).sum())(x)
+            transform(lambda x: output_of(fused(x)).sum())(x)
 
     def loss(x):
-        return first(reference(x)).square().sum()
+        return output_of(reference(x)).square().sum()
 
     assert_all_close([func.jacfwd(loss)(x)], [func.grad(loss)(x)])
     wanted = SECOND["autograd"](loss)(x)
@@ -202,8 +198,8 @@ def test_a_compiled_forward_derivative_is_never_zero():
 
 
 def test_outputs_may_be_changed_in_place(layer, x):
-    y = first(layer(x))
-    wanted = torch.autograd.grad((3 * first(layer(x)) + 1).sum(), list(layer.parameters()))
+    y = output_of(layer(x))
+    wanted = torch.autograd.grad((3 * output_of(layer(x)) + 1).sum(), list(layer.parameters()))
     assert_all_close(torch.autograd.grad(y.mul_(3).add_(1).sum(), list(layer.parameters())), wanted)
 
 
