@@ -12,7 +12,7 @@ from convexsnn.kernels.reference.network import FLOOR, decoder_of, encoder_of, n
 from convexsnn.kernels.steps_types import Clock, Record, StepsProblem
 from convexsnn.kernels.types import Averages, Derivation, Dynamics, Layer, State, Weights, Window
 from convexsnn.layers._spiking import SpikingLayer
-from convexsnn.ops import optimum, steps
+from convexsnn.ops import optimum, shapes, steps
 from convexsnn.ops import trial as trial_op
 from convexsnn.surrogates import Competitive, SpikeFunction
 
@@ -208,7 +208,8 @@ class ConvexSNN(SpikingLayer):
     def encoder(self) -> Tensor:
         """G, ``(N, M)``, derived from the parameter ``raw_encoder``."""
         _weights.refresh(self)
-        return encoder_of(self.raw_encoder, self.encoder_floor, self.inhibitory)
+        weights = self._stored()
+        return encoder_of(weights.raw_encoder, weights.encoder_floor, self.inhibitory)
 
     @property
     def decoder(self) -> Tensor:
@@ -294,13 +295,14 @@ class ConvexSNN(SpikingLayer):
         self._check_options()
         weights = self._stored()
         _checks.real_input("x", x, self.in_features, weights.threshold.device)
+        _checks.shape("forward_weight", weights.forward_weight, "num_neurons", self.in_features)
         dtype = _checks.working_dtype(x, weights.threshold)
         weights = Weights._make([_checks.cast(value, dtype) for value in weights])
         return weights if silenced is None else weights._replace(silenced=self._mask(silenced, x))
 
     def _stored(self) -> Weights:
         F, raw, floor = self.forward_weight, self.raw_encoder, self.encoder_floor
-        return Weights(F, raw, floor, self.threshold, self.bias, self.fixed_decoder, None)
+        return shapes.of_convex(Weights(F, raw, floor, self.threshold, self.bias, self.fixed_decoder, None))
 
     def _derivation(self) -> Derivation:
         return Derivation(self.inhibitory, float(self.jump), bool(self.centered))

@@ -12,7 +12,7 @@ from convexsnn.kernels.types import Averages, Dynamics, State, Window
 from convexsnn.layers._spiking import SpikingLayer
 from convexsnn.layers.convex import Run, Trial
 from convexsnn.layers.pairs import Pair, Pairs, Routing, per_population
-from convexsnn.ops import transforms
+from convexsnn.ops import shapes, transforms
 from convexsnn.surrogates import Competitive, SpikeFunction
 
 _SLOPE = 0.7  # of a fresh layer, which is linear: its outputs are of unit scale, and far above minus the offset
@@ -270,7 +270,8 @@ class DaleSNN(SpikingLayer):
         self._check_options()
         _weights.refresh(self)
         F = self.forward_weight
-        T = self.threshold
+        _checks.shape("forward_weight", F, self.num_neurons, self.in_features)
+        T = shapes.spread("threshold", self.threshold, (self.num_neurons,), F, "forward_weight")
         outputs = (self.out_features, -1)
         _checks.real_input("x", x, self.in_features, T.device)
         dtype = _checks.working_dtype(x, T)

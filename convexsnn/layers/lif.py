@@ -12,6 +12,7 @@ from convexsnn._export import exportable
 from convexsnn.layers._population import Input, Learned, PerNeuron, Population
 from convexsnn.layers.adaptation import Adaptation
 from convexsnn.layers.records import NeuronRun, NeuronState
+from convexsnn.ops import shapes
 from convexsnn.surrogates import SpikeFunction
 
 # With delays, each step's inputs are laid side by side for one product, unless that would take more entries than this.
@@ -201,6 +202,9 @@ class LIF(Population):
         steps, recurrent = x.shape[0], self.recurrent_weight
         if self.delay_weight is None or not steps:
             return Input(x, weight, self.bias, recurrent), earlier
+        _checks.shape("input_weight", weight, self.num_neurons, self.in_features)
+        _checks.shape("delay_weight", self.delay_weight, self.delays, *weight.shape)
+        bias = shapes.spread("bias", self.bias, (self.num_neurons,), weight, "input_weight")
         line = torch.cat([earlier, x])
         # By age, oldest first, as the line has them.
         weights = torch.cat([self.delay_weight.flip(0), weight[None]]).to(x.dtype)
@@ -208,8 +212,8 @@ class LIF(Population):
             # Not Tensor.unfold, whose gradient warns under vmap.
             by_age = nn.functional.unfold(line.reshape(1, len(line), -1), (len(weights), 1))
             windows = by_age.reshape(len(weights), *x.shape).movedim(0, -2).flatten(-2)
-            return Input(windows, weights.transpose(0, 1).flatten(1), self.bias, recurrent), line[steps:].clone()
-        current = nn.functional.linear(x, weights[-1], _checks.cast(self.bias, x.dtype))
+            return Input(windows, weights.transpose(0, 1).flatten(1), bias, recurrent), line[steps:].clone()
+        current = nn.functional.linear(x, weights[-1], _checks.cast(bias, x.dtype))
         for first in range(self.delays):
             current = current + line[first : first + steps] @ weights[first].T
         return Input(current, recurrent_weight=recurrent), line[steps:].clone()

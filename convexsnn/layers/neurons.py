@@ -105,12 +105,15 @@ class Neurons(Population):
         return run._replace(spikes=_checks.cast(run.spikes, result))
 
     def _constants_for(self, dtype: torch.dtype, neurons: tuple[int, ...]) -> Constants:
-        def spread(constant: Tensor) -> Tensor:
-            rows = constant.shape[: constant.dim() - len(self.shape)]  # adaptation has a row for each of its constants
-            aligned = constant.reshape((*rows, *[1] * (len(neurons) - len(self.shape)), *self.shape))
+        def spread(name: str, constant: Tensor) -> Tensor:
+            rows = constant.shape[:1] if name == "raw_adaptation" else ()  # it has a row for each of its constants
+            own = constant.shape[len(rows) :]
+            if not _checks.broadcasts(own, neurons):
+                raise ValueError(f"{name} must broadcast onto items of shape {neurons}, got shape {tuple(own)}")
+            aligned = constant.reshape((*rows, *[1] * (len(neurons) - len(own)), *own))
             return aligned.expand((*rows, *neurons)).reshape(*rows, -1)
 
         stored = super()._constants_for(dtype, neurons)
-        of_neurons = stored._replace(adaptation_range=None)
-        fitted = Constants._make(None if constant is None else spread(constant) for constant in of_neurons)
+        of_neurons = zip(Constants._fields, stored._replace(adaptation_range=None), strict=True)
+        fitted = Constants._make(None if value is None else spread(name, value) for name, value in of_neurons)
         return fitted._replace(adaptation_range=stored.adaptation_range)

@@ -21,7 +21,7 @@ from convexsnn.kernels.lif_types import (
 )
 from convexsnn.kernels.reference import lif as reference
 from convexsnn.kernels.surrogate_codes import SurrogateCode
-from convexsnn.ops import deferred, define, diagnosis, schemas, transforms
+from convexsnn.ops import deferred, define, diagnosis, schemas, shapes, transforms
 
 _ONLY_FIRST_GRADIENTS = (
     "The fused LIF kernels give first derivatives in reverse mode, as backward, torch.func.grad and jacrev take them. "
@@ -51,6 +51,7 @@ _INPUTS = [("", group) for group in _GROUPS]
 @define.op("lif", schemas.schema(_INPUTS, LIFResult))
 def _forward_op(*flat: Any) -> tuple[Tensor, ...]:
     neurons, options, _, routing = schemas.grouped(flat, *_GROUPS)
+    neurons = shapes.of_neurons(neurons, options)
     result, status = backends.load(routing.backend, neurons.x.device).lif(neurons, options, routing.keep_tape)
     deferred.report(status, partial(diagnosis.explain_lif, neurons))
     return tuple(result)
@@ -68,10 +69,13 @@ _BACKWARD_SCHEMA = schemas.schema([("grad_", LIFCotangent), ("", _Saved), *_INPU
 @define.op("lif_backward", _BACKWARD_SCHEMA)
 def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
     grad, saved, neurons, options, surrogate, routing = schemas.grouped(flat, LIFCotangent, _Saved, *_GROUPS)
+    neurons = shapes.of_neurons(neurons, options)
     kernels, tape = backends.load(routing.backend, neurons.x.device), saved.tape
     if not routing.keep_tape:  # the call was traced without gradients, and has been run with them
         rerun, _ = kernels.lif(neurons, options, True)
         tape = rerun.tape
+    *_, taped = result_shapes(neurons, options, keep_tape=True)
+    shapes.exactly("The forward pass's record", tape, taped, neurons.x, "the weights")
     found, status = kernels.lif_backward(neurons, options, surrogate, tape, grad, saved.wants_x)
     deferred.report(status)
     return tuple(found)
@@ -136,6 +140,7 @@ def lif(
     neurons: LIFProblem, options: LIFOptions, surrogate: surrogates.SpikeFunction, backend: str, recorded: bool
 ) -> LIFResult:
     """The result's tape may be read only if ``recorded``, and never be changed."""
+    neurons = shapes.of_neurons(neurons, options)
     code = backends.fused_surrogate(backend, surrogate)
     if code is not None:
         routing = _Routing(recorded or torch.is_grad_enabled(), recorded, backend)

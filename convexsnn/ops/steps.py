@@ -23,7 +23,7 @@ from convexsnn.kernels.steps_types import (
 )
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 from convexsnn.kernels.types import Derivation, Dynamics, Layer, Weights
-from convexsnn.ops import bounded, crossing, deferred, define, diagnosis, schemas, transforms
+from convexsnn.ops import bounded, crossing, deferred, define, diagnosis, schemas, shapes, transforms
 
 _ONLY_FIRST_GRADIENTS = (
     "The fused time steps give first derivatives in reverse mode, as backward, torch.func.grad and jacrev take them. "
@@ -74,6 +74,7 @@ def _named(flat: tuple[Any, ...]) -> _Arguments:
 
 def run_checked(problem: StepsProblem, record: Record, backend: str) -> StepsResult:
     """The kernel with its checks, for use inside an op."""
+    problem = shapes.of_steps(problem)
     if problem.is_constant():  # a trial; a changing input may well follow a readout that drifts
         bounded.check_bounded(problem.layer)
     reach = crossing.check_before(problem)
@@ -106,7 +107,11 @@ def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
     grad, *groups = schemas.grouped(flat, Cotangent, *_GROUPS)
     args = _Arguments(*groups)
     kernels = backends.load(args.routing.backend, args.inp.x.device)
-    gradients, status = kernels.steps_backward(args.problem(), args.surrogate, grad)
+    problem = shapes.of_steps(args.problem())
+    wanted = result_shapes(problem, args.record)
+    for name, value in grad._asdict().items():
+        shapes.exactly(f"The gradient of {name}", value, wanted[name], problem.x, "the weights")
+    gradients, status = kernels.steps_backward(problem, args.surrogate, grad)
     deferred.report(status)
     return tuple(gradients)
 

@@ -22,7 +22,7 @@ from convexsnn.kernels.types import (
     Weights,
     Window,
 )
-from convexsnn.ops import bounded, crossing, deferred, define, diagnosis, implicit, schemas, steps, transforms
+from convexsnn.ops import bounded, crossing, deferred, define, diagnosis, implicit, schemas, shapes, steps, transforms
 
 
 class Batch(NamedTuple):
@@ -97,6 +97,7 @@ def _explain(args: Arguments, code: int, item: int) -> None:
 @define.op("trial", schemas.schema(_INPUTS, Averages))
 def _forward_op(*flat: Any) -> tuple[Tensor, ...]:
     args = _named(flat)
+    args = args._replace(weights=shapes.of_convex(args.weights))
     if args.dyn.noise > 0 or args.routing.delay_steps > 0:  # these have no closed form
         result = steps.run_checked(args.in_steps(), Record(), args.routing.backend)
         return result.mean, result.rates
@@ -130,6 +131,14 @@ def _layer_of(saved: _Saved, how: Derivation, settings: _Settings) -> Layer:
     return Layer(weights, how, Dynamics(0.0, settings.spike_cost, 0.0, 0.0, 0.0))
 
 
+def _fitted(saved: _Saved, result: Averages) -> _Saved:
+    """The door of the backward kernel. Assigning to a weight's ``data`` changes what was saved, unnoticed by torch."""
+    N, M, source = result.rates.shape[1], result.mean.shape[1], "the forward pass"
+    shapes.exactly("raw_encoder", saved.raw_encoder, (N, M), result.mean, source)
+    shapes.exactly("fixed_decoder", saved.fixed_decoder, (M, N), result.mean, source)
+    return saved._replace(encoder_floor=shapes.spread("encoder_floor", saved.encoder_floor, (N,), result.mean, source))
+
+
 _BACKWARD_GROUPS = (Averages, _Saved, AveragesCotangent, Derivation, _Settings)
 _BACKWARD_INPUTS = [("grad_" if group is AveragesCotangent else "", group) for group in _BACKWARD_GROUPS]
 
@@ -137,6 +146,7 @@ _BACKWARD_INPUTS = [("grad_" if group is AveragesCotangent else "", group) for g
 @define.op("trial_backward", schemas.schema(_BACKWARD_INPUTS, _Gradients))
 def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
     result, saved, grad, how, settings = schemas.grouped(flat, *_BACKWARD_GROUPS)
+    saved = _fitted(saved, result)
     kernels = backends.load(settings.backend, result.mean.device)
     found, status = kernels.implicit(result, grad, _layer_of(saved, how, settings), settings.curvature)
     deferred.report(status)

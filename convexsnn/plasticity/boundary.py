@@ -13,7 +13,7 @@ from convexsnn.kernels.status import NOT_FINITE
 from convexsnn.kernels.types import Derivation, Dynamics, Layer, Weights
 from convexsnn.layers import ConvexSNN, DaleSNN
 from convexsnn.layers.pairs import Pair
-from convexsnn.ops import deferred
+from convexsnn.ops import deferred, shapes
 from convexsnn.plasticity._rule import LocalRule, Schedule, value_at
 
 _DEFAULTS = {"balanced": (0.3, 0.01), "paper": (1e-3, 0.0)}
@@ -31,7 +31,8 @@ def _rows(value: Tensor, like: Tensor, dtype: torch.dtype) -> Tensor:
 def _convex_errors(layer: ConvexSNN, samples: Samples) -> tuple[Samples, Layer]:
     """What the kernel takes, to sum each neuron's ``F_i·x - T_i - G_i·target - μ r_i``."""
     stored = (layer.forward_weight, layer.raw_encoder, layer.encoder_floor, layer.threshold, layer.bias)
-    weights = Weights._make([*(_checks.cast(value, samples.x.dtype) for value in stored), None, None])
+    weights = shapes.of_convex(Weights._make([*(_checks.cast(value, samples.x.dtype) for value in stored), None, None]))
+    _checks.shape("raw_encoder", weights.raw_encoder, layer.num_neurons, layer.out_features)
     dyn = Dynamics(float(layer.leak), float(layer.spike_cost), noise=0.0, dt=0.0, max_spikes=0.0)
     return samples, Layer(weights, Derivation(layer.inhibitory, float(layer.jump), centered=False), dyn)
 
@@ -90,12 +91,10 @@ class BoundaryRule(LocalRule):
         value_at("lr", self.lr, 0), value_at("drift", self.drift, 0)
         self._free_entries()  # refuses a weight that cannot be written
         N, K = layer.num_neurons, layer.in_features
-        shapes = {"samples": (0, K + layer.out_features + N)}  # x, target and spike counts
+        sizes = {"samples": (0, K + layer.out_features + N)}  # x, target and spike counts
         if variant == "balanced":
-            shapes = {"sums": (N, sum_columns(K)), "mean": (N, K), "variance": (N,), "seen": (N,), "idle": (N,)}  # type: ignore[dict-item]
-        super().__init__(
-            {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}, ("samples",)
-        )
+            sizes = {"sums": (N, sum_columns(K)), "mean": (N, K), "variance": (N,), "seen": (N,), "idle": (N,)}  # type: ignore[dict-item]
+        super().__init__({name: torch.zeros(shape, dtype=torch.float64) for name, shape in sizes.items()}, ("samples",))
 
     @torch.no_grad()
     def observe(self, x: Tensor, target: Tensor) -> Tensor:
@@ -108,11 +107,20 @@ class BoundaryRule(LocalRule):
         _checks.real_input("x", x, layer.in_features, layer.threshold.device)
         _checks.shape("target", target, *x.shape[:-1], layer.out_features)
         y, rates = layer.trial(x)
+        self._check_planes()
         dtype = _checks.working_dtype(y, target)
         filter_time = 1 / layer.leak if layer.leak else (layer.settle + layer.duration) / 2
         samples = Samples._make([*(_rows(value, y, dtype) for value in (x, target, y, rates)), filter_time])
         (self._add_to_sums if self.variant == "balanced" else self._add_to_list)(self._memory_on(x.device), samples)
         return y
+
+    def _check_planes(self) -> None:
+        """Each neuron must have its own, as when the rule's memory was made."""
+        layer = self.layer
+        _checks.shape("forward_weight", layer.forward_weight, layer.num_neurons, layer.in_features)
+        _checks.shape("threshold, for a local rule,", layer.threshold, layer.num_neurons)
+        if self.variant == "balanced" and self._memory["mean"].shape != layer.forward_weight.shape:
+            raise ValueError("forward_weight has changed its shape since the rule was made: make a new rule")
 
     def _add_to_sums(self, memory: dict[str, Tensor], samples: Samples) -> None:
         layer = self.layer
@@ -143,6 +151,7 @@ class BoundaryRule(LocalRule):
     def _apply(self) -> bool:
         lr, drift = value_at("lr", self.lr, self.steps), value_at("drift", self.drift, self.steps)
         _weights.refresh(self.layer)
+        self._check_planes()
         memory = self._memory_on(self.layer.threshold.device)
         return self._balanced(memory, lr, drift) if self.variant == "balanced" else self._paper(memory, lr, drift)
 

@@ -1,0 +1,105 @@
+"""The door of the kernels, which index their arrays unchecked.
+
+A user can replace any parameter or buffer of a layer, or pass another through ``functional_call``. Here each value
+for a neuron or an output is broadcast, as the reference would broadcast it, and all else that does not fit is refused.
+An op checks its own arguments too, since an exported program calls it without the layer.
+"""
+
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from convexsnn import _checks
+from convexsnn.kernels.lif_types import ADAPTATION_ROWS, LIFOptions, LIFProblem
+from convexsnn.kernels.steps_types import StepsProblem
+from convexsnn.kernels.types import Weights
+
+_MaybeTensor = TypeVar("_MaybeTensor", bound=Tensor | None)
+Shape = tuple[int, ...]
+
+
+def _misfit(name: str, value: Any, shape: Shape, like: Tensor, source: str) -> ValueError:
+    if not isinstance(value, Tensor):
+        return ValueError(f"{name} must be a tensor, got {type(value).__name__}")
+    if value.device != like.device:
+        return ValueError(f"{name} is on {value.device}, but {source} is on {like.device}")
+    return ValueError(f"{name} must have shape {tuple(shape)} to match {source}, got {tuple(value.shape)}")
+
+
+def exactly(name: str, value: _MaybeTensor, shape: Shape, like: Tensor, source: str) -> _MaybeTensor:
+    """``value``, if it is None or has that shape and the device of ``like``. The shape comes from ``source``."""
+    if value is None or (isinstance(value, Tensor) and value.shape == shape and value.device == like.device):
+        return value
+    raise _misfit(name, value, shape, like, source)
+
+
+def spread(name: str, value: _MaybeTensor, shape: Shape, like: Tensor, source: str) -> _MaybeTensor:
+    """As ``exactly``, but a value that broadcasts to the shape is expanded."""
+    if value is None or (isinstance(value, Tensor) and value.shape == shape and value.device == like.device):
+        return value
+    if isinstance(value, Tensor) and value.device == like.device and _checks.broadcasts(value.shape, shape):
+        return value.expand(shape)  # type: ignore[return-value]
+    raise _misfit(name, value, shape, like, source)
+
+
+def _matrix(name: str, value: Tensor, rows: str, columns: str) -> Shape:
+    if not isinstance(value, Tensor) or value.dim() != 2:
+        _checks.shape(name, value, rows, columns)
+    if not value.numel():
+        raise ValueError(f"{name} must not be empty, got shape {tuple(value.shape)}")
+    return value.shape
+
+
+def of_convex(weights: Weights) -> Weights:
+    """N comes from ``forward_weight``, and M from ``raw_encoder``."""
+    F, source = weights.forward_weight, "forward_weight"
+    N, _ = _matrix(source, F, "num_neurons", "in_features")
+    _, M = _matrix("raw_encoder", weights.raw_encoder, "num_neurons", "out_features")
+    return Weights(
+        F,
+        exactly("raw_encoder", weights.raw_encoder, (N, M), F, source),
+        spread("encoder_floor", weights.encoder_floor, (N,), F, source),
+        spread("threshold", weights.threshold, (N,), F, source),
+        spread("bias", weights.bias, (M,), F, "raw_encoder"),
+        exactly("fixed_decoder", weights.fixed_decoder, (M, N), F, "raw_encoder"),
+        exactly("silenced", weights.silenced, (N,), F, source),
+    )
+
+
+def of_steps(problem: StepsProblem) -> StepsProblem:
+    x, layer, first, clock = problem
+    weights = of_convex(layer.weights)
+    (N, K), M, batch = weights.forward_weight.shape, weights.bias.shape[0], x.shape[-2]
+    rows = (batch, K) if problem.is_constant() else (clock.length, batch, K)
+    exactly("x", x, rows, weights.forward_weight, "forward_weight")
+    wanted = (batch, M), (batch, N), (batch, clock.delay, N), (batch,)
+    for name, value, shape in zip(first._fields, first, wanted, strict=True):
+        exactly(f"state.{name}", value, shape, x, "x and the weights")
+    return StepsProblem(x, layer._replace(weights=weights), first, clock)
+
+
+def of_neurons(neurons: LIFProblem, options: LIFOptions) -> LIFProblem:
+    """N comes from ``input_weight``, or without one from x."""
+    x, weight, raw_adaptation = neurons.x, neurons.input_weight, neurons.raw_adaptation
+    _, batch, K = x.shape
+    N, source = K, "x"
+    if weight is not None:
+        (N, _), source = _matrix("input_weight", weight, "num_neurons", "in_features"), "input_weight"
+    if raw_adaptation is not None:  # or one row would be taken for all three constants
+        _checks.shape("raw_adaptation", raw_adaptation, ADAPTATION_ROWS, "num_neurons")
+    row = (N,)
+    return LIFProblem(
+        x,
+        exactly("input_weight", weight, (N, K), x, "x"),
+        spread("bias", neurons.bias, row, x, source),
+        exactly("recurrent_weight", neurons.recurrent_weight, (N, N), x, source),
+        spread("raw_decay", neurons.raw_decay, row, x, source),
+        spread("phase", neurons.phase, row, x, source),
+        spread("threshold", neurons.threshold, row, x, source),
+        spread("raw_synapse", neurons.raw_synapse, row, x, source),
+        spread("raw_adaptation", raw_adaptation, (ADAPTATION_ROWS, N), x, source),
+        exactly("adaptation_range", neurons.adaptation_range, (ADAPTATION_ROWS, 2), x, "raw_adaptation"),
+        spread("reset_voltage", neurons.reset_voltage, row, x, source),
+        exactly("state", neurons.state, (batch, neurons.parts(options).size * N), x, source),
+        exactly("state.spikes", neurons.s, (batch, N), x, source),
+    )
