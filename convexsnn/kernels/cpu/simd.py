@@ -9,19 +9,30 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core.registry import cpu_target
-from numba.cpython.unsafe.numbers import trailing_zeros
+from llvmlite import binding, ir
 from numba.extending import intrinsic
 from torch import Tensor
 
 from convexsnn._arrays import Array
 
+
+def _target_features() -> str:
+    """Of the processor that Numba compiles for, which its documented settings may override."""
+    if numba.config.CPU_FEATURES is not None:
+        return str(numba.config.CPU_FEATURES)
+    try:
+        return str(binding.get_host_cpu_features().flatten()) if numba.config.ENABLE_AVX else ""
+    except RuntimeError:  # LLVM cannot tell on every system
+        return ""
+
+
 LANES = 32  # rows padded to a multiple of this need no scalar remainder loop
 CACHE_LINE = 64  # bytes
 # The width of the target's vector registers. LLVM would split a wider vector badly, and spill it.
-VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
+VECTOR_BYTES = 64 if "+avx512f" in _target_features() else 32
 
+# Numba does not document the options ``_nrt`` and ``no_*_wrapper``, nor the helpers in ``numba.core`` that its own guide
+# to extensions uses. They have no public counterpart, so pyproject.toml allows only the releases that we have tested.
 # NaN and infinity keep their meaning: silenced neurons have infinite thresholds.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
 # Python never calls a helper. Code to unpack its named tuples would take longer to compile than the helper itself.
@@ -150,6 +161,11 @@ def _match(_: Any, values: Any, start: Any, wanted: Any) -> Any:
     return numba.int64(values, start, values.dtype), generate
 
 
+@intrinsic
+def _trailing_zeros(_: Any, bits: Any) -> Any:
+    return bits(bits), lambda context, builder, signature, args: builder.cttz(*args, ir.IntType(1)(0))
+
+
 matches: Callable[[Array, int, float], int] = _match
 # like(model, value) casts to the type of model; a bare literal would turn float32 into float64.
 like: Callable[[Any, Any], Any] = _like
@@ -188,7 +204,7 @@ def find(values: Array, wanted: float, count: int) -> int:
     first = count - 1
     for start in range(len(values) - LANES, -1, -LANES):
         bits = matches(values, start, wanted)
-        first = start + trailing_zeros(bits) if bits else first
+        first = start + _trailing_zeros(bits) if bits else first
     return min(first, count - 1)
 
 

@@ -123,7 +123,7 @@ def _advance(item: Item, wait: float, scale: float, rows: Array, row: int, size:
 @inline
 def _catch_up(item: Item, wait: float, scale: float) -> _Peaks:
     """``_advance`` without a spike."""
-    return _advance(item, wait, scale, item.speed[None], 0, 0.0)
+    return _advance(item, wait, scale, item.speed.reshape(1, len(item.speed)), 0, 0.0)
 
 
 @inline

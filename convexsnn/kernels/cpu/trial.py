@@ -110,8 +110,8 @@ def _layer_items(
     total: Array,
     result: Any,
     status: Array,
-) -> bool:
-    epochs, no_log = first_epochs(stored.leak, window), total[None][:0]
+) -> int:
+    epochs, no_log = first_epochs(stored.leak, window), total[:0].reshape(0, 2)
     for index in range(first, stop):
         if not (net.finite and all_finite(drive[index])):
             status[index] = NOT_FINITE
