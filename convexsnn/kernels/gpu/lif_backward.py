@@ -309,7 +309,7 @@ def lif_backward(
         KIND=surrogate.kind,
         **arguments_of(neurons, options),
         **sizes,
-        maxnreg=tiles.all_registers(sizes["num_warps"]),
+        **tiles.all_registers(sizes["num_warps"]),
     )
     found = {} if neurons.state is None else {"state": state, "s": s}
     found |= through_input(neurons, g_current, wants_x) | {"constants": constants.sum(1)}

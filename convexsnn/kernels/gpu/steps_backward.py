@@ -349,7 +349,7 @@ def _carry_back(
         SPIKES=len(grad.spikes) > 0,
         VOLTAGE=len(grad.voltage) > 0,
         **layout,
-        maxnreg=tiles.all_registers(layout["num_warps"]),  # left to itself, ptxas may take half and spill the rest
+        **tiles.all_registers(layout["num_warps"]),
     )
     return rerun.margin
 

@@ -32,9 +32,12 @@ def layout(neurons: int, outputs: int = 1) -> dict[str, int]:
     return {"BLOCK": block, "TILES": triton.cdiv(neurons, block), "ROWS": rows, "num_warps": warps}
 
 
-def all_registers(warps: int) -> int:
-    """The most that each thread of a program can have: a multiprocessor has 65,536, and a thread can name 255."""
-    return min(2**16 // (32 * warps), 255)
+def all_registers(warps: int) -> dict[str, int]:
+    """The launch option that gives each thread all that it can have. Left to itself, ptxas may take half and spill.
+
+    A multiprocessor has 65,536 registers, and a thread can name 255. Triton refuses the option on AMD's cards.
+    """
+    return {} if torch.version.hip else {"maxnreg": min(2**16 // (32 * warps), 255)}
 
 
 class Tiling(NamedTuple):
