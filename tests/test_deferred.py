@@ -1,6 +1,8 @@
 """``deferred_checks``: the same failures as without it, only later, and on every back end."""
 
 import copy
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -164,3 +166,35 @@ def test_a_bad_target_is_deferred_and_does_not_reach_the_weights(variant):
 def test_shapes_are_checked_at_once():
     with cs.deferred_checks(), pytest.raises(ValueError, match=r"^x "):
         random_layer(3, 2)(torch.ones(1, 5))
+
+
+def test_each_thread_hears_of_its_own_failures_alone():
+    sound, failed, left = random_layer(3, 2), threading.Event(), threading.Event()
+
+    def failing():
+        with cs.deferred_checks():
+            infeasible()
+            failed.set()
+            assert left.wait(60)
+
+    def working():
+        with cs.deferred_checks():
+            assert failed.wait(60)
+            sound(torch.ones(1, 4))
+        left.set()
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.submit(failing), pool.submit(working)
+        assert second.exception() is None
+        assert isinstance(first.exception(), errors.InfeasibleError)
+
+
+def test_a_thread_outside_the_block_hears_at_once():
+    with cs.deferred_checks(), ThreadPoolExecutor(1) as pool:
+        assert isinstance(pool.submit(infeasible).exception(), errors.InfeasibleError)
+
+
+def test_the_backward_pass_stays_on_the_thread_of_the_block():
+    with cs.deferred_checks():
+        assert not torch.autograd.is_multithreading_enabled()
+    assert torch.autograd.is_multithreading_enabled()

@@ -23,23 +23,24 @@ class _Call(NamedTuple):
     explain: Explain | None
 
 
-class _Pending:
-    """One for the process, since autograd runs a GPU's backward pass on a thread of its own."""
+class _Block(threading.local):
+    """What a thread has put off."""
 
     def __init__(self) -> None:
-        self.lock = threading.RLock()
         self.depth = 0
         self.calls: collections.deque[_Call] = collections.deque()
         self.on_host: list[Callable[[], None]] = []
-        # The highest code of the calls that are not kept. It outlives a block, since a captured graph writes to it.
-        self.highest: dict[torch.device, Tensor] = {}
+        self.advice: collections.deque[Callable[[], None]] = collections.deque(maxlen=_EXPLAINED)
+        self.highest: dict[torch.device, Tensor] = {}  # of the codes of the calls that are not kept
 
 
-_pending = _Pending()
+_block = _Block()
+# The highest code of the calls in CUDA graphs. It belongs to no block, since any thread may replay them at any time.
+_replayed: dict[torch.device, Tensor] = {}
 
 
 def active() -> bool:
-    return _pending.depth > 0
+    return _block.depth > 0
 
 
 def capturing() -> bool:
@@ -47,17 +48,17 @@ def capturing() -> bool:
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
-def _highest(device: torch.device) -> Tensor:
-    if device not in _pending.highest:
+def _code_on(device: torch.device, codes: dict[torch.device, Tensor]) -> Tensor:
+    if device not in codes:
         if capturing():  # the graph would clear it at each replay
             raise RuntimeError("Call the layer once before capturing it in a CUDA graph.")
         with torch.inference_mode(False):
-            _pending.highest[device] = torch.zeros((), dtype=torch.int64, device=device)
-    return _pending.highest[device]
+            codes[device] = torch.zeros((), dtype=torch.int64, device=device)
+    return codes[device]
 
 
-def _keep_only_code(status: Tensor) -> None:
-    highest = _highest(status.device)
+def _keep_only_code(status: Tensor, codes: dict[torch.device, Tensor]) -> None:
+    highest = _code_on(status.device, codes)
     torch.maximum(highest, status.max(), out=highest)
 
 
@@ -74,19 +75,18 @@ def report(status: Tensor, explain: Explain | None = None) -> None:
     if not status.numel():
         return
     if status.is_cuda:
-        _highest(status.device)
+        _code_on(status.device, _replayed)
     if not active():
         code = max(status.tolist()) if status.numel() <= _SHORT else int(status.max())
         if code != DONE:
             _announce(code, [_Call(status, explain)])
         return
-    with _pending.lock:
-        if status.is_cuda and capturing():
-            _keep_only_code(status)
-            return
-        _pending.calls.append(_Call(status, explain))
-        if len(_pending.calls) > _EXPLAINED:
-            _keep_only_code(_pending.calls.popleft().status)
+    if status.is_cuda and capturing():
+        _keep_only_code(status, _replayed)
+        return
+    _block.calls.append(_Call(status, explain))
+    if len(_block.calls) > _EXPLAINED:
+        _keep_only_code(_block.calls.popleft().status, _block.highest)
 
 
 def on_host(check: Callable[..., None], *tensors: Tensor) -> None:
@@ -96,17 +96,26 @@ def on_host(check: Callable[..., None], *tensors: Tensor) -> None:
         return
     # An optimizer may change them first. But a copy made inside a graph holds nothing until a replay.
     kept = tensors if capturing() else [value.detach().clone() for value in tensors]
-    _pending.on_host.append(lambda: check(*kept))
+    _block.on_host.append(lambda: check(*kept))
+
+
+def advise(check: Callable[[], None]) -> None:
+    """As ``on_host``, for a check that can only warn. It copies nothing, and only a block's last ones are made."""
+    if active():
+        _block.advice.append(check)
+    else:
+        check()
 
 
 def _take_all() -> tuple[list[_Call], list[Callable[[], None]]]:
     """Oldest first, and none is left pending."""
-    with _pending.lock:
-        calls = [_Call(highest[None].clone(), None) for highest in _pending.highest.values()] + list(_pending.calls)
-        checks, _pending.on_host = _pending.on_host, []
-        _pending.calls.clear()
-        for highest in _pending.highest.values():
-            highest.zero_()
+    codes = [*_replayed.values(), *_block.highest.values()]
+    calls = [_Call(highest[None].clone(), None) for highest in codes] + list(_block.calls)
+    checks = [*_block.on_host, *_block.advice]
+    for pending in (_block.calls, _block.on_host, _block.advice):
+        pending.clear()
+    for highest in codes:
+        highest.zero_()
     return calls, checks
 
 
@@ -125,20 +134,20 @@ def _settle() -> None:
 def deferred_checks() -> Iterator[None]:
     """Inside this block, layers never wait for their device, and the first failure is raised on leaving it.
 
-    Until then the results of a call that failed mean nothing. It holds for all threads of the process, and of nested
+    Until then the results of a call that failed mean nothing. It holds for the thread that enters it, and of nested
     blocks only the outermost raises. Options and shapes are still checked at once.
     """
-    with _pending.lock:
-        _pending.depth += 1
+    _block.depth += 1
     leave: Callable[[], object] = _settle  # a failed call may be why the block itself raised
     try:
-        yield
+        # Autograd would run a GPU's backward pass on a thread of its own, which is outside the block.
+        with torch.autograd.set_multithreading_enabled(False):
+            yield
     except (KeyboardInterrupt, SystemExit):
         leave = _take_all
         raise
     finally:
-        with _pending.lock:
-            _pending.depth -= 1
+        _block.depth -= 1
         if not active() and not capturing():
             with torch.no_grad():
                 leave()
