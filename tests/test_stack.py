@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import assert_all_close
+from helpers import ROOT, assert_all_close, blocks
 from sklearn.datasets import load_digits
 from torch import nn
 
@@ -149,3 +149,36 @@ def test_bad_input(tmp_path):
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def foreign_neurons():
+    import norse.torch
+    import snntorch
+
+    leaky = snntorch.Leaky(0.9, init_hidden=True)
+    return [leaky, nn.Sequential(nn.Linear(3, 3), leaky), norse.torch.LIFCell(), nn.GRUCell(3, 3)]
+
+
+def test_other_libraries_neurons_are_refused_and_not_run_on_time_times_batch():
+    for module in foreign_neurons():
+        with pytest.raises(ValueError, match="Layer 0 .* for one step.*stateful = True"):
+            cs.Stack(module)(torch.ones(10, 4, 3))
+
+
+def test_wrapped_as_the_manual_shows_they_fire_as_ours_do():
+    (example,) = (block for block in blocks(ROOT / "docs/neurons.md", "python") if "stateful = True" in block)
+    names = {"torch": torch, "nn": nn, "cs": cs}
+    exec(example, names)
+    x = torch.full((10, 4, 3), 0.4)
+    theirs, ours = cs.Stack(names["OverTime"]()), cs.Neurons(reset="subtract")
+    first, state = theirs(x[:4])
+    assert torch.equal(torch.cat([first, theirs(x[4:], state)[0]]), ours(x)[0]) and ours(x)[0].sum() == 36
+
+
+def test_latency_coding_is_snntorchs_with_clip():
+    from snntorch import spikegen
+
+    x = torch.tensor([0.0, 0.1, 0.3, 0.6, 1.0])
+    theirs = {clip: spikegen.latency(x, 11, linear=True, normalize=True, clip=clip) for clip in (True, False)}
+    assert torch.equal(cs.encode.latency(x, 11), theirs[True])
+    assert theirs[False][-1, 0] == 1

@@ -11,6 +11,16 @@ from convexsnn.layers._population import variables_in
 from convexsnn.layers.records import NetworkRun, NeuronRun
 
 _SPIKE_DTYPES = (torch.bool, torch.uint8, torch.int8, torch.int16)  # wider integers may be an Embedding's indices
+# The base classes of neurons that take one step a call, or keep their own state, by their packages.
+_FOREIGN_NEURONS = {
+    "snntorch": ("SpikingNeuron",),
+    "spikingjelly": ("MemoryModule",),
+    "norse": ("SNNCell", "SNNRecurrentCell"),
+    "sinabs": ("StatefulLayer",),
+    "rockpool": ("TorchModule",),
+    "lava": ("Neuron",),
+    "torch": ("RNNCellBase",),
+}
 
 
 class Passed(NamedTuple):
@@ -71,6 +81,13 @@ def through(name: str, module: nn.Module, x: Tensor, state: Any, record: tuple[s
     return Passed(run.output, run.state, {f"{name}.{inner}": found for inner, found in run.layers.items()})
 
 
+def _is_foreign_neuron(module: nn.Module) -> bool:
+    """By name, so that none of those packages is imported."""
+    return any(
+        kind.__name__ in _FOREIGN_NEURONS.get(kind.__module__.split(".")[0], ()) for kind in type(module).__mro__
+    )
+
+
 def _at_each_step(name: str, module: nn.Module, x: Tensor) -> Tensor:
     kind = type(module).__name__
     for inner in module.modules():
@@ -78,6 +95,12 @@ def _at_each_step(name: str, module: nn.Module, x: Tensor) -> Tensor:
             raise ValueError(
                 f"Layer {name} ({kind}) holds a {type(inner).__name__}, which would take time × batch for time. "
                 "Make it a Stack, or give it stateful = True and a forward(x, state) that returns both."
+            )
+        if x.shape[0] > 1 and _is_foreign_neuron(inner):  # for a single step, time × batch is the batch
+            raise ValueError(
+                f"Layer {name} ({kind}) would run a {type(inner).__name__} for one step, with time × batch for its "
+                "batch. Use convexsnn's Neurons, or wrap it in a module with stateful = True and a forward(x, state) "
+                "that loops over time, and returns the output and the state."
             )
     try:
         output = module(x.flatten(0, 1))
