@@ -15,6 +15,7 @@ from convexsnn._options import below_one as below_one
 from convexsnn._options import choice as choice
 from convexsnn._options import count as count
 from convexsnn._options import number as number
+from convexsnn._options import steps as steps
 
 CPU = torch.device("cpu")  # comparing with it is much faster than reading a device's type
 _AS_IT_IS = contextlib.nullcontext()

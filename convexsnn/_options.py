@@ -5,6 +5,8 @@ import numbers
 from collections.abc import Collection
 from typing import Any
 
+MOST_STEPS = 10**9  # of one run: minutes for a single small item
+
 
 def number(name: str, value: Any, *, positive: bool = False) -> None:
     """Require a finite real number that is at least 0, or above 0 if ``positive``."""
@@ -25,6 +27,15 @@ def below_one(name: str, value: Any) -> None:
 def count(name: str, value: Any, *, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+
+
+def steps(name: str, time: float, dt: float) -> int:
+    """The whole steps of ``dt`` in ``time``, if there are not more than a run can take."""
+    if time / dt > MOST_STEPS:
+        raise ValueError(
+            f"{name} / dt is {time / dt:.3g} steps, and the limit is {MOST_STEPS:.0e}: raise dt, or lower {name}"
+        )
+    return round(time / dt)
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> None:

@@ -29,6 +29,10 @@ class SaturationWarning(UserWarning):
     """Neurons fire on every step, so the readout cannot keep up."""
 
 
+class PrecisionWarning(UserWarning):
+    """The dtype or the time step is too coarse for what was asked, so the result may be off."""
+
+
 class BackendWarning(UserWarning):
     """``backend="auto"`` could not use the fastest kernels for a device."""
 

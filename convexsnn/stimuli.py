@@ -47,7 +47,7 @@ def sequence(
         _checks.number(name, value)
     if duration < max(2 * edge, dt):
         raise ValueError(f"duration ({duration}) must be at least dt and twice edge ({edge})")
-    length, pause = round(duration / dt), round(gap / dt)
+    length, pause = _checks.steps("duration", duration, dt), _checks.steps("gap", gap, dt)
     if offset_noise:
         patterns = patterns + offset_noise * torch.randn_like(patterns)
     middle = torch.arange(length, device=patterns.device) + 0.5

@@ -197,4 +197,4 @@ def test_threads_share_out_every_item_and_pass_on_errors(plain, monkeypatch):
     threads.over_batch(work, 12, 1e6)
     assert sorted(seen) == list(range(12))
     with pytest.raises(ZeroDivisionError):
-        threads.over_batch(lambda first, stop: 1 / (first - 5) > 9, 12, 1e6)
+        threads.over_batch(lambda first, stop: stop + 0 // (first - 5), 12, 1e6)

@@ -68,7 +68,7 @@ def error_by_delay(
     _weights.refresh(layer)
     probe = copy.deepcopy(layer)
     probe.delay = 0.0
-    steps, first = round(layer.duration / layer.dt), round(layer.settle / layer.dt)
+    steps, first = _checks.steps("duration", layer.duration, layer.dt), round(layer.settle / layer.dt)
     signal = x.reshape(-1, layer.in_features).expand(steps, -1, -1)
     settled = probe.simulate(signal).state
 

@@ -1,11 +1,13 @@
 """What the layers on the convex network's kernels share: their options, and the checks and shapes of a call."""
 
+import warnings
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
 
 from convexsnn import _checks
+from convexsnn.errors import PrecisionWarning
 from convexsnn.kernels import backends
 from convexsnn.kernels.steps_types import First, Record, StepsResult
 from convexsnn.kernels.types import State
@@ -14,6 +16,8 @@ from convexsnn.surrogates import SpikeFunction
 
 _RECORDS = ("spikes", "voltage", "events")
 _KEY_GAP = 2**40  # between the noise keys of items: more steps than any run has
+_DELAY_ROUNDING = 0.1  # the share of a delay by which whole steps may miss it without a word
+_MOST_HELD = 2**30  # steps × neurons of one item, for its pending spikes or its surrogate's tape: 4 GB for each array
 
 
 class SpikingLayer(nn.Module):
@@ -48,10 +52,40 @@ class SpikingLayer(nn.Module):
             raise ValueError(f"settle ({self.settle}) must be less than duration ({self.duration})")
         if self.leak * self.dt >= 1:
             raise ValueError(f"leak · dt must be below 1, got {self.leak} · {self.dt}: lower dt")
+        if self.delay:
+            self._check_delay()
         _checks.count("max_spikes", self.max_spikes)
         _checks.choice("gradient", self.gradient, ("implicit", "surrogate"))
         _checks.choice("backend", self.backend, backends.NAMES)
         backends.check_surrogate(self.backend, self.surrogate)
+
+    def _check_delay(self) -> None:
+        self._check_held("delay", "for the spikes that are under way")
+        rounded = self.delay_steps * self.dt
+        if abs(rounded - self.delay) > _DELAY_ROUNDING * self.delay and not torch.compiler.is_compiling():
+            warnings.warn(
+                f"delay={self.delay:g} acts as {rounded:g}, since it is rounded to whole steps of dt={self.dt:g}. "
+                "Choose a dt that divides it.",
+                PrecisionWarning,
+                stacklevel=2,
+            )
+
+    def _check_trial_length(self) -> None:
+        """Without noise, a delay or a surrogate, a trial has no steps."""
+        by_surrogate = self.gradient == "surrogate"
+        if by_surrogate or self.noise or self.delay:
+            _checks.steps("duration", self.duration, self.dt)
+        if by_surrogate and torch.is_grad_enabled():
+            self._check_held("duration", "for the surrogate gradient")
+
+    def _check_held(self, name: str, purpose: str) -> None:
+        """For a time of which each step is kept in memory."""
+        held = getattr(self, name) / self.dt * self.num_neurons
+        if held > _MOST_HELD:
+            raise ValueError(
+                f"{name} / dt × neurons is {held:.3g}, and each item would hold as many numbers {purpose}. "
+                f"The limit is {_MOST_HELD:.3g}: raise dt, or lower {name}."
+            )
 
     def _mask(self, silenced: Tensor, x: Tensor) -> Tensor:
         return _checks.mask("silenced", silenced, self.num_neurons, x.device)

@@ -61,7 +61,8 @@ class ConvexSNN(SpikingLayer):
         jump: the size of a spike in ``D = jump · Gᵀ``. Smaller is more exact, and takes more spikes.
         spike_cost: μ, by which a spike further lowers its own neuron's voltage. It softens the constraints.
         noise: the voltage noise's stationary standard deviation; without a leak, that after one second.
-        delay: until a spike reaches the other neurons. It is rounded to whole steps, and at least one.
+        delay: until a spike reaches the other neurons. It is rounded to whole steps, and at least one, with a warning
+            if that changes it by over a tenth.
         dt: the time step, for ``simulate``, noise, delay and surrogate gradients.
         duration: the length of a trial.
         settle: when a trial's readout starts to count.
@@ -275,6 +276,7 @@ class ConvexSNN(SpikingLayer):
 
     def _run_trial(self, x: Tensor, silenced: Tensor | None) -> Averages:
         weights = self._prepare(x, silenced)
+        self._check_trial_length()
         rows, window = self._rows(x, weights.threshold.dtype), Window(float(self.settle), float(self.duration))
         batch = trial_op.Batch(rows, self._keys(rows.shape[0]) if self.noise else None)
         routing = trial_op.Routing(self.delay_steps, self.backend)

@@ -196,6 +196,7 @@ class DaleSNN(SpikingLayer):
     def trial(self, x: Tensor, silenced: Tensor | None = None) -> Trial:
         """The output and the rates of one and the same trial. See ``ConvexSNN.trial``."""
         pairs = self._prepare(x, silenced, self.duration)
+        self._check_trial_length()
         rows = self._rows(x, pairs.threshold.dtype)
         window = Window(float(self.settle), float(self.duration))
         by_surrogate = self.gradient == "surrogate"

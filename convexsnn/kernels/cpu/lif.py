@@ -23,7 +23,7 @@ from convexsnn.kernels.cpu.lif_layer import (
 from convexsnn.kernels.cpu.products import multiply
 from convexsnn.kernels.cpu.simd import LANES, all_finite, allocating, copy_row, inline, kernel, like
 from convexsnn.kernels.cpu.spike_sums import add_rows
-from convexsnn.kernels.cpu.threads import over_batch
+from convexsnn.kernels.cpu.threads import FAILED, over_batch
 from convexsnn.kernels.cpu.vectors import (
     above,
     lanes_of,
@@ -240,7 +240,11 @@ def lif(neurons: LIFProblem, options: LIFOptions, keep_tape: bool) -> tuple[LIFR
     result: Any = LIFResult._make([large_array(shape, layer.x.dtype) for shape in shapes])
     weights = layer.weight.size + layer.recurrent.size
     cost = steps * (5 * N * layer.parts + weights / 10)
-    if failed := over_batch(lambda first, stop: _run(first, stop, layer, result), batch, cost, pieces=1, setup=weights):
+
+    def work(first: int, stop: int) -> int:
+        return FAILED if _run(first, stop, layer, result) else stop
+
+    if failed := over_batch(work, batch, cost, pieces=1, setup=weights):
         for value in result:
             value.fill(np.nan)
     return LIFResult(*map(torch.from_numpy, result)), of_one_call(NOT_FINITE if failed else DONE)

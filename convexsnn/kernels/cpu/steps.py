@@ -25,9 +25,9 @@ from convexsnn.kernels.cpu.simd import (
     zero_rows,
 )
 from convexsnn.kernels.cpu.synapses import row_of
-from convexsnn.kernels.cpu.threads import over_batch
+from convexsnn.kernels.cpu.threads import FAILED, over_batch, spikes_a_call
 from convexsnn.kernels.reference.noise import WINDOW, pool_on_host
-from convexsnn.kernels.status import DONE, NOT_FINITE, OVER_BUDGET, OVERFLOW, SATURATED, STUCK
+from convexsnn.kernels.status import BEHIND, DONE, NOT_FINITE, OVER_BUDGET, OVERFLOW, SATURATED, STUCK
 from convexsnn.kernels.steps_types import Clock, Record, StepsProblem, StepsResult, result_shapes
 
 _NO_KEYS = np.zeros(0, np.int64)
@@ -53,6 +53,7 @@ class _Given(NamedTuple):
     clock: Clock
     patience: int
     limits: Limits
+    pause: int  # spikes after which the kernel returns, between two items
 
 
 class _Item(NamedTuple):
@@ -288,8 +289,8 @@ def _run_item(item: int, given: _Given, net: Derived, state: _Item, result: Any,
 @inline
 def _run_items(
     first: int, stop: int, given: _Given, net: Derived, state: _Item, result: Any, log: Any, status: Array
-) -> bool:
-    finite = net.finite
+) -> int:
+    finite, pause = net.finite, given.pause
     for i in range(len(given.weight)):
         finite &= all_finite(given.weight[i])
         for k in range(given.weight.shape[1]):
@@ -297,8 +298,11 @@ def _run_items(
     for item in range(first, stop):
         status[item] = _run_item(item, given, net, state, result, log) if finite else NOT_FINITE
         if status[item] > SATURATED:
-            return True
-    return False
+            return FAILED
+        pause -= log.fired[item]
+        if pause < 0:
+            return item + 1
+    return stop
 
 
 @allocating
@@ -313,8 +317,8 @@ def _blank_item(given: _Given, stored: Stored) -> _Item:
 
 
 @kernel
-def _run(first: int, stop: int, given: _Given, stored: Stored, result: Any, log: Any, status: Array) -> bool:
-    """Returns whether an item failed."""
+def _run(first: int, stop: int, given: _Given, stored: Stored, result: Any, log: Any, status: Array) -> int:
+    """A ``threads.Work``."""
     return _run_items(first, stop, given, derive(stored), _blank_item(given, stored), result, log, status)
 
 
@@ -344,6 +348,7 @@ def _prepare(problem: StepsProblem, stored: Stored) -> _Given:
         clock=clock,
         patience=clock.patience(),
         limits=Limits.of(dyn, len(stored.raw)),
+        pause=spikes_a_call(len(stored.raw), stored.setup_cost()),
     )
 
 
@@ -357,7 +362,7 @@ def steps(problem: StepsProblem, record: Record) -> tuple[StepsResult, Tensor]:
         log: Any = SpikeLog._make([np.empty((batch, room), np.int64), np.zeros(batch, np.int64)])
         status = np.zeros(batch, np.int64)
 
-        def work(first: int, stop: int) -> bool:
+        def work(first: int, stop: int) -> int:
             return _run(first, stop, given, stored, result, log, status)
 
         if over_batch(work, batch, (given.clock.length + 1) * (neurons + 50), setup=stored.setup_cost()):

@@ -18,7 +18,11 @@ from convexsnn import _openmp
 _WORTH_A_THREAD = 300_000  # arithmetic operations; waking a thread costs about as much
 _PIECE = 200_000_000  # Python regains control, and so sees Ctrl-C, after about this many
 _SETUP_SHARE = 0.05  # of the work, that may go into starting pieces
+SPIKE_COST = 100  # operations, beside a pass over the neurons
+FAILED = -1  # from a piece of work, to stop all the others
 Sums = TypeVar("Sums")
+# It may return ``FAILED``, or the first item that it has left undone, from which it is then called again.
+Work = Callable[[int, int], int | None]
 Team = Callable[[Callable[[], None], int], None]  # runs a job once on each of so many threads, this one included
 
 
@@ -45,33 +49,44 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-def over_batch(
-    work: Callable[[int, int], object], items: int, cost: float, pieces: int = 4, setup: float = 0.0
-) -> bool:
-    """Call ``work(first, stop)`` on pieces of ``range(items)``, until one returns true. Returns whether one did.
+def spikes_a_call(neurons: int, setup: float) -> int:
+    """The spikes after which a kernel returns between two items. How many an item takes is known only by running it."""
+    return int(max(_PIECE, setup / _SETUP_SHARE) / (neurons + SPIKE_COST)) + 1
+
+
+def over_batch(work: Work, items: int, cost: float, pieces: int = 4, setup: float = 0.0) -> bool:
+    """Call ``work(first, stop)`` on pieces of ``range(items)``, until one fails. Returns whether one did.
 
     Args:
         cost: a rough count of the operations for one item.
         pieces: the most for each thread. More of them even out items of unequal cost.
         setup: the operations that each piece takes beside those for its items.
     """
-    total = items * cost
+    total, stopped = items * cost, False
+
+    def finish(first: int, stop: int) -> None:
+        nonlocal stopped
+        while first < stop and not stopped:
+            reached = work(first, stop)
+            if reached == FAILED:
+                stopped = True
+            first = stop if reached is None else reached
+
     if total < _WORTH_A_THREAD:
-        return items > 0 and bool(work(0, items))
+        finish(0, items)
+        return stopped
     threads = min(torch.get_num_threads(), items, int(total / _WORTH_A_THREAD))
     pieces = max(1, min(pieces, int(_SETUP_SHARE * total / threads / max(setup, 1))))
     size = items if threads == 1 else -(-items // (pieces * threads))
     size = max(1, min(size, 4 * int(max(_PIECE, setup / _SETUP_SHARE) / 4 / cost)))
-    firsts, stopped = itertools.count(0, size), False
-
+    firsts = itertools.count(0, size)
     errors: list[BaseException] = []
 
     def drain() -> None:
         nonlocal stopped
         try:
             while not stopped and (first := next(firsts)) < items:
-                if work(first, min(first + size, items)):
-                    stopped = True
+                finish(first, min(first + size, items))
         except BaseException as error:
             stopped = True
             errors.append(error)

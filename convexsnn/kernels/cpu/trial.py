@@ -13,12 +13,11 @@ from convexsnn.kernels.cpu.network import Derived, Stored, derive
 from convexsnn.kernels.cpu.simd import all_finite, array, arrays, copy_row, inline, kernel, larger, like
 from convexsnn.kernels.cpu.spiking import Ending, Item, blank_item, first_epochs, forget, run_item
 from convexsnn.kernels.cpu.synapses import Synapses
-from convexsnn.kernels.cpu.threads import over_batch
+from convexsnn.kernels.cpu.threads import FAILED, SPIKE_COST, over_batch, spikes_a_call
 from convexsnn.kernels.status import DONE, NOT_FINITE, OVERFLOW
 from convexsnn.kernels.types import NEVER, Averages, Dynamics, Layer, TrialResult, TrialStart, Window
 
 _LAYER_SPIKES, _SOLVER_SPIKES = 100, 20_000  # of a usual item, to judge whether threads are worth waking
-_SPIKE_COST = 100  # beside a pass over the neurons, in the same units
 
 
 @inline
@@ -55,7 +54,7 @@ def _run_solver(
 def trial(start: TrialStart, matrix: Tensor, dyn: Dynamics, window: Window, room: int) -> TrialResult:
     (batch, neurons), result = start.margin.shape, TrialResult.empty(start.margin, room)
     given = (arrays(start), Synapses.of_matrix(matrix), dyn.leak, window, Limits.of(dyn, neurons), arrays(result))
-    over_batch(lambda first, stop: _run_solver(first, stop, *given), batch, _SOLVER_SPIKES * (neurons + _SPIKE_COST))
+    over_batch(lambda first, stop: _run_solver(first, stop, *given), batch, _SOLVER_SPIKES * (neurons + SPIKE_COST))
     return result
 
 
@@ -106,6 +105,7 @@ def _layer_items(
     window: Window,
     rest_factor: float,
     limits: Limits,
+    pause: int,
     item: Item,
     total: Array,
     result: Any,
@@ -115,7 +115,7 @@ def _layer_items(
     for index in range(first, stop):
         if not (net.finite and all_finite(drive[index])):
             status[index] = NOT_FINITE
-            return True
+            return FAILED
         _start_at_rest(item, drive[index], net, stored.leak)
         members = _keep_those_that_can_fire(item, room, stored)
         ending = run_item(item, members, stored.leak, window, epochs, limits, no_log)
@@ -126,8 +126,11 @@ def _layer_items(
         forget(item, ending)
         status[index] = max(ending.status, DONE if all_finite(result.mean[index]) else OVERFLOW)
         if status[index] != DONE:
-            return True
-    return False
+            return FAILED
+        pause -= ending.fired
+        if pause < 0:
+            return index + 1
+    return stop
 
 
 @kernel
@@ -139,14 +142,17 @@ def _run_layer(
     window: Window,
     rest_factor: float,
     limits: Limits,
+    pause: int,
     result: Any,
     status: Array,
-) -> bool:
-    """Returns whether an item failed."""
+) -> int:
+    """A ``threads.Work``, which returns after ``pause`` spikes."""
     item, total = blank_item(drive, drive.shape[1]), np.empty(len(stored.bias))
     net = derive(stored)
     room = room_for_members(net.synapses)
-    return _layer_items(first, stop, drive, stored, net, room, window, rest_factor, limits, item, total, result, status)
+    return _layer_items(
+        first, stop, drive, stored, net, room, window, rest_factor, limits, pause, item, total, result, status
+    )
 
 
 def layer_trial(drive: Tensor, layer: Layer, window: Window) -> tuple[Averages, Tensor]:
@@ -154,8 +160,10 @@ def layer_trial(drive: Tensor, layer: Layer, window: Window) -> tuple[Averages, 
     (batch, neurons), outputs = drives.shape, len(stored.bias)
     result: Any = Averages._make([np.empty((batch, outputs), drives.dtype), np.empty_like(drives)])
     status, limits = np.zeros(batch, np.int64), Limits.of(layer.dyn, neurons)
-    given = (drives, stored, window, window.rest_factor(stored.leak), limits, result, status)
-    cost = _LAYER_SPIKES * (neurons + _SPIKE_COST)
-    if over_batch(lambda first, stop: _run_layer(first, stop, *given), batch, cost, setup=stored.setup_cost()):
+    setup = stored.setup_cost()
+    pause = spikes_a_call(neurons, setup)
+    given = (drives, stored, window, window.rest_factor(stored.leak), limits, pause, result, status)
+    cost = _LAYER_SPIKES * (neurons + SPIKE_COST)
+    if over_batch(lambda first, stop: _run_layer(first, stop, *given), batch, cost, setup=setup):
         result.mean[:], result.rates[:] = np.nan, 0
     return Averages(*map(torch.from_numpy, result)), torch.from_numpy(status)

@@ -36,7 +36,7 @@ class _Circuit:
         if dt > 1:
             raise ValueError(f"dt must be at most 1, the synaptic time constant, got {dt}")
         A, b, self.batch, dtype = inputs.linear_system(A, b)
-        self.n, self.steps, self.dt = A.shape[1], max(1, round(duration / dt)), dt
+        self.n, self.steps, self.dt = A.shape[1], max(1, _checks.steps("duration", duration, dt)), dt
         A, b = (A if positive else torch.cat([A, -A], dim=1)).to(dtype), b.to(dtype)
         self.norms = inputs.nonzero(A.norm(dim=0))
         atoms = A / self.norms
