@@ -1,10 +1,15 @@
 """Rates and irregularity, from a run's events or its spike counts."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
 from convexsnn import _checks
+from convexsnn.errors import PrecisionWarning
 from convexsnn.layers import Run
+
+_CROWDED = 0.1  # the share of steps with spikes that may hold several, before that changes what a CV means
 
 
 def events_of(run: Run | Tensor) -> tuple[Tensor, tuple[int, int, int]]:
@@ -52,15 +57,26 @@ def interspike_cv(run: Run | Tensor, *, during: Tensor | None = None, min_interv
 
     A clock gives 0 and a Poisson process 1. It is NaN for a neuron with fewer than ``min_intervals``
     intervals, so average it with ``nanmean``. An interval counts only if it lies wholly within ``during``.
+
+    A run does not tell when in a step a neuron fired, so its spikes of one step count as one. If over a tenth of
+    the steps in which a neuron fired hold several, there is a ``PrecisionWarning``.
     """
     _checks.count("min_intervals", min_intervals, least=2)
     events, (steps, batch, neurons) = events_of(run)
     during = _mask(during, steps, events.device)
-    step, item, neuron = events[during[events[:, 0]]].T
-    unit, order = (item * neurons + neuron).sort(stable=True)
-    step = step[order]
-    whole = (unit.diff() == 0) & ((~during).cumsum(0)[step].diff() == 0)
+    step, item, neuron = events[during[events[:, 0]]].cpu().T  # the sums need float64, which some devices lack
+    places, spikes = ((item * neurons + neuron) * steps + step).unique(return_counts=True)
+    unit, step = places // max(steps, 1), places % max(steps, 1)
+    if (spikes > 1).sum() > _CROWDED * len(spikes):
+        warnings.warn(
+            "Neurons often fired several times in a step, which counts as once, so this is the CV of the intervals "
+            "between their bursts. To resolve single spikes, lower dt or raise jump.",
+            PrecisionWarning,
+            stacklevel=2,
+        )
+    whole = (unit.diff() == 0) & ((~during.cpu()).cumsum(0)[step].diff() == 0)
     unit, gaps = unit[1:][whole], step.diff()[whole].double()
     n, total, squares = (gaps.new_zeros(batch * neurons).index_add_(0, unit, gaps**power) for power in range(3))
     variance = ((squares - total**2 / n) / (n - 1)).clamp(min=0)
-    return torch.where(n >= min_intervals, variance.sqrt() * n / total, torch.nan).reshape(batch, neurons).float()
+    cv = torch.where(n >= min_intervals, variance.sqrt() * n / total, torch.nan)
+    return cv.reshape(batch, neurons).float().to(events.device)

@@ -13,18 +13,19 @@ from torch import Tensor
 from convexsnn._checks import all_finite
 
 DONE = 0
-SATURATED = 1  # only a warning: with a delay, neurons stayed above threshold
-GRADIENT_OVERFLOW = 2
-NOT_FINITE = 3  # an input, a weight or the state
-OVERFLOW = 4
-MISALIGNED = 5  # the decoder allows no implicit gradient
-UNSOLVED = 6  # the implicit gradient's linear system
-OVER_BUDGET = 7
-STUCK = 8  # see types.burst_window
+BEHIND = 1  # with a delay, neurons stayed above threshold at every step of a run too short to be called saturated
+SATURATED = 2  # only a warning: with a delay, neurons stayed above threshold
+GRADIENT_OVERFLOW = 3
+NOT_FINITE = 4  # an input, a weight or the state
+OVERFLOW = 5
+MISALIGNED = 6  # the decoder allows no implicit gradient
+UNSOLVED = 7  # the implicit gradient's linear system
+OVER_BUDGET = 8
+STUCK = 9  # see types.burst_window
 # The rest are a DaleSNN's, from ops.crossing.
-OUTRUN = 9  # excitation ran away before delayed inhibition came
-BELOW_ZERO = 10  # its boundaries cross where a readout would be negative
-UNINHIBITED = 11  # no inhibitory neuron can fire
+OUTRUN = 10  # excitation ran away before delayed inhibition came
+BELOW_ZERO = 11  # its boundaries cross where a readout would be negative
+UNINHIBITED = 12  # no inhibitory neuron can fire
 
 
 def of_one_call(code: int) -> Tensor:

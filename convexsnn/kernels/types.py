@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from convexsnn import _checks
 from convexsnn._export import exportable
 
 # Up to this many neurons a kernel keeps the N × N recurrent matrix. Beyond, it would leave the cache, and spikes build
@@ -135,13 +136,13 @@ class TrialResult(NamedTuple):
     counts: Tensor  # spikes from ``settle`` on, (batch, N)
     status: Tensor  # (batch,)
     fired: Tensor  # all spikes, (batch,)
-    log: Tensor  # float64 (time, neuron) of the first spikes, (batch, room, 2)
+    log: Tensor  # (time, neuron) of the first spikes in the widest dtype, (batch, room, 2)
 
     @staticmethod
     def empty(margin: Tensor, room: int) -> "TrialResult":
         batch = len(margin)
         status, fired = (margin.new_zeros(batch, dtype=torch.int64) for _ in range(2))
-        log = margin.new_zeros(batch, room, 2, dtype=torch.float64)
+        log = margin.new_zeros(batch, room, 2, dtype=_checks.widest_dtype(margin.device))
         return TrialResult(margin.new_zeros(margin.shape), status, fired, log)
 
 

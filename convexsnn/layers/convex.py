@@ -242,7 +242,8 @@ class ConvexSNN(SpikingLayer):
         weights = self._prepare(x)
         with _checks.full_precision(x.device):
             net = network_of(Layer(weights, self._derivation(), self._dynamics(self.duration)))
-            demand = self._rows(x, weights.threshold.dtype) @ weights.forward_weight.T - weights.threshold
+            wide = _checks.widest_dtype(x.device)  # or rounding in Fx - T could part two neurons that make an equality
+            demand = self._rows(x, wide) @ weights.forward_weight.to(wide).T - weights.threshold
             y = optimum.optimum(demand, net.encoder, net.decoder, net.bias, float(self.leak), float(self.spike_cost))
         return self._shaped(y, x)
 

@@ -88,5 +88,8 @@ def status_after(problem: StepsProblem, reach: Reach, result: StepsResult, statu
     low = torch.minimum(reach.lowest, first) - ripple
     high = torch.maximum(reach.highest, first) + ripple
     astray = (mean < (1 - _ASTRAY) * low) | (mean > (1 + _ASTRAY) * high)
-    own = torch.where(mean > _RUN_AWAY * high, OUTRUN, SATURATED * astray)
+    # A short run begins where the last one left off, however far astray. It shows only that y_E is moving further off.
+    last = result.last_readout[:, 0]
+    escaping = (last > first) & (first > (1 + _ASTRAY) * (reach.highest + ripple))
+    own = torch.where(mean > _RUN_AWAY * high, OUTRUN, SATURATED * (astray | escaping))
     return torch.where(status > SATURATED, status, own)

@@ -1,8 +1,11 @@
 """From a kernel's status to an error with a cause. All this runs only after something has gone wrong."""
 
+import math
 import warnings
+from functools import partial
 
 import numpy as np
+import torch
 
 from convexsnn import _checks
 from convexsnn._arrays import on_host
@@ -11,7 +14,8 @@ from convexsnn.kernels import status
 from convexsnn.kernels.lif_types import LIFProblem
 from convexsnn.kernels.reference.network import is_aligned, named_weights, network_of
 from convexsnn.kernels.reference.steps import named_inputs
-from convexsnn.kernels.steps_types import StepsProblem
+from convexsnn.kernels.reference.synapses import inhibition
+from convexsnn.kernels.steps_types import StepsProblem, StepsResult
 from convexsnn.kernels.types import Network
 from convexsnn.ops import exact
 
@@ -24,6 +28,7 @@ _LIF_NAMES = {
     "s": "state.spikes",
 }
 _STEPS_TRIED = 32  # spread over a run, in the search for an input that is infeasible
+_LONGEST_LAG = 1000  # steps in which neurons without a leak must catch up: the default dt's second
 _FEWER_SPIKES = "The count grows as |readout| / jump: scale the input down, or raise jump or max_spikes."
 _ERRORS: dict[int, tuple[type[Exception], str]] = {
     status.GRADIENT_OVERFLOW: (
@@ -66,11 +71,13 @@ _ERRORS: dict[int, tuple[type[Exception], str]] = {
 
 def announce(code: int) -> None:
     """Raise or warn with what the code alone tells."""
+    if code == status.BEHIND:  # as at any onset; only ``explain_steps`` can tell whether it will last
+        return
     if code != status.SATURATED:
         kind, message = _ERRORS[code]
         raise kind(message)
     warnings.warn(
-        "Neurons stayed above threshold for much of this run. With a delay each fires at most once a step, "
+        "Neurons stay above threshold for many steps. With a delay each fires at most once a step, "
         "so either the readout is saturated (lower dt or raise jump) or the network is self-exciting. "
         "A DaleSNN then oscillates, and needs a shorter delay.",
         SaturationWarning,
@@ -88,7 +95,8 @@ def _check_feasible(item: int, problem: StepsProblem, net: Network) -> None:
     x = problem.x[..., item, :].reshape(-1, problem.x.shape[-1])
     x = x[np.unique(np.linspace(0, len(x) - 1, _STEPS_TRIED).astype(int))]
     for demand in on_host((x @ weights.forward_weight.T - net.threshold)[:, live]):
-        if exact.least_distance(rows / lengths[:, None], demand / lengths, 0 * lengths) is None:
+        solve = partial(exact.least_distance, rows / lengths[:, None], give=0 * lengths)
+        if exact.within_rounding(solve, demand / lengths, x.dtype) is None:
             raise exact.infeasible(item)
 
 
@@ -99,13 +107,17 @@ def _explain_spikes(stuck: bool, item: int, net: Network, spike_cost: float, max
             "The decoder must move the readout back into the feasible set, as D = jump · Gᵀ does."
         )
     limit = f"max_spikes ({int(max_spikes):,} for this run)"
-    if stuck and (net.encoder < 0).any():
+    signed = bool((net.encoder < 0).any())
+    rounding = ""
+    if signed and net.encoder.dtype == torch.float32:
+        rounding = " With a small jump, rounding in float32 can make opposed neurons trade spikes: try float64."
+    if stuck and signed:
         raise RunawayError(
             f"The network is self-exciting for item {item}: opposed neurons trade spikes without end, or for "
             f"longer than {limit} allows. The feasible set may be narrower than a spike, or closed by the noise: "
-            "use centered=True, a lower jump, higher thresholds or a spike_cost."
+            f"use centered=True, a lower jump, higher thresholds or a spike_cost.{rounding}"
         )
-    raise SpikeLimitError(f"Item {item} needs more spikes than {limit}. {_FEWER_SPIKES}")
+    raise SpikeLimitError(f"Item {item} needs more spikes than {limit}. {_FEWER_SPIKES}{rounding}")
 
 
 def explain_convex(problem: StepsProblem, code: int, item: int) -> None:
@@ -121,6 +133,29 @@ def explain_convex(problem: StepsProblem, code: int, item: int) -> None:
         _check_feasible(item, problem, net)
         if code != status.SATURATED:
             _explain_spikes(code == status.STUCK, item, net, dyn.spike_cost, dyn.max_spikes)
+
+
+def _stays_behind(problem: StepsProblem, result: StepsResult) -> bool:
+    """Whether a neuron would still be above threshold a time constant on, if the last step's input and spikes went on.
+
+    A state does not tell how long its neurons have been behind, so this is how short runs find that they are saturated.
+    """
+    net, dyn = network_of(problem.layer), problem.layer.dyn
+    time = 1 / dyn.leak if dyn.leak else _LONGEST_LAG * dyn.dt
+    x = problem.x if problem.is_constant() else problem.x[-1]
+    spikes = result.last_pending[:, -1]
+    inflow = inhibition(spikes, net, dyn) / dyn.dt - net.encoder @ net.bias
+    later = math.exp(-dyn.leak * time) * result.last_inhibition + dyn.span(time) * inflow
+    demand = x @ problem.layer.weights.forward_weight.T - net.threshold
+    return bool(((spikes > 0) & (demand > later)).any())
+
+
+def explain_steps(problem: StepsProblem, result: StepsResult, code: int, item: int) -> None:
+    if code != status.BEHIND:
+        explain_convex(problem, code, item)
+    elif _stays_behind(problem, result):
+        explain_convex(problem, status.SATURATED, item)
+        announce(status.SATURATED)
 
 
 def explain_lif(neurons: LIFProblem, code: int, item: int) -> None:

@@ -1,5 +1,7 @@
 """The layer's program solved without spikes, in float64: ``min λ/2 yᵀy + bᵀy`` with ``Gy ≥ c``."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,6 +9,10 @@ from torch import Tensor
 from convexsnn import _checks
 from convexsnn._arrays import Array, on_host
 from convexsnn.errors import InfeasibleError, SimulationError, UnboundedError
+
+# Roundings of the largest demand by which all are lowered, in turn, before a program is called infeasible.
+_ROUNDINGS = (0, 2, 16, 128)
+Answer = tuple[Array, Array] | None  # a point and its multipliers; None if there is no feasible one
 
 
 def infeasible(item: int) -> InfeasibleError:
@@ -30,7 +36,7 @@ def check_bounded(encoder: Tensor, bias: Tensor) -> None:
         )
 
 
-def least_distance(rows: Array, demand: Array, give: Array) -> tuple[Array, Array] | None:
+def least_distance(rows: Array, demand: Array, give: Array) -> Answer:
     """The shortest d, with its multipliers a ≥ 0, such that ``rows @ d + give * a ≥ demand``.
 
     This is Lawson and Hanson's reduction to non-negative least squares, on a growing set of the most
@@ -63,10 +69,20 @@ def least_distance(rows: Array, demand: Array, give: Array) -> tuple[Array, Arra
     return d, multipliers
 
 
-def linear_program(rows: Array, demand: Array, bias: Array) -> tuple[Array, Array] | None:
+def linear_program(rows: Array, demand: Array, bias: Array) -> Answer:
     from scipy.optimize import linprog
 
     result = linprog(bias, A_ub=-rows, b_ub=-demand, bounds=(None, None), method="highs-ds")
     if result.status not in (0, 2):
         raise SimulationError(f"optimum could not solve the linear program: {result.message}")
     return (result.x, -result.ineqlin.marginals) if result.status == 0 else None
+
+
+def within_rounding(solve: Callable[[Array], Answer], demand: Array, dtype: torch.dtype) -> Answer:
+    """``solve(demand)``, for weights that were rounded to ``dtype``.
+
+    Where opposed neurons leave a single point or a plane, as in spike coding, rounding alone may leave nothing.
+    """
+    rounding = torch.finfo(dtype).eps * np.abs(demand).max()
+    answers = (solve(demand - times * rounding) for times in _ROUNDINGS)
+    return next((answer for answer in answers if answer is not None), None)

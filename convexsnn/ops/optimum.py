@@ -1,5 +1,6 @@
 """The layer's exact solution as a torch op, differentiated through its active neurons."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from convexsnn import _checks
 from convexsnn._arrays import on_host
 from convexsnn.kernels.reference.network import is_aligned, neuron_jumps
 from convexsnn.ops import transforms
-from convexsnn.ops.exact import check_bounded, infeasible, least_distance, linear_program
+from convexsnn.ops.exact import check_bounded, infeasible, least_distance, linear_program, within_rounding
 
 
 @torch.library.custom_op("convexsnn::optimum", mutates_args=())
@@ -28,8 +29,9 @@ def _solve(
     give = spike_cost / on_host(neuron_jumps(encoder, decoder)) / lengths**2
     demands, rows = (on_host(demand) - rows @ rest) / lengths, rows / lengths[:, None]
     y, multipliers = np.empty((len(demands), len(b))), np.empty(demands.shape)
+    solve = partial(least_distance, rows, give=give) if leak else partial(linear_program, rows, bias=b)
     for item, c in enumerate(demands):
-        answer = least_distance(rows, c, give) if leak else linear_program(rows, c, b)
+        answer = within_rounding(solve, c, encoder.dtype)
         if answer is None:
             raise infeasible(item)
         y[item], multipliers[item] = answer

@@ -23,7 +23,7 @@ from convexsnn.kernels.steps_types import (
 )
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 from convexsnn.kernels.types import Derivation, Dynamics, Layer, Weights
-from convexsnn.ops import bounded, crossing, deferred, define, diagnosis, schemas, shapes, transforms
+from convexsnn.ops import bounded, crossing, deferred, define, diagnosis, precision, schemas, shapes, transforms
 
 _ONLY_FIRST_GRADIENTS = (
     "The fused time steps give first derivatives in reverse mode, as backward, torch.func.grad and jacrev take them. "
@@ -81,7 +81,8 @@ def run_checked(problem: StepsProblem, record: Record, backend: str) -> StepsRes
     result, status = backends.load(backend, problem.x.device).steps(problem, record)
     if reach is not None:
         status = crossing.status_after(problem, reach, result, status)
-    deferred.report(status, partial(diagnosis.explain_convex, problem))
+    deferred.report(status, partial(diagnosis.explain_steps, problem, result))
+    precision.check_resolved(problem.layer, result.readout if record.readout else result.mean)
     return result
 
 

@@ -22,7 +22,19 @@ from convexsnn.kernels.types import (
     Weights,
     Window,
 )
-from convexsnn.ops import bounded, crossing, deferred, define, diagnosis, implicit, schemas, shapes, steps, transforms
+from convexsnn.ops import (
+    bounded,
+    crossing,
+    deferred,
+    define,
+    diagnosis,
+    implicit,
+    precision,
+    schemas,
+    shapes,
+    steps,
+    transforms,
+)
 
 
 class Batch(NamedTuple):
@@ -107,6 +119,7 @@ def _forward_op(*flat: Any) -> tuple[Tensor, ...]:
         crossing.check_before(args.in_steps())
     averages, status = backends.load(args.routing.backend, drive.device).layer_trial(drive, layer, args.window)
     deferred.report(status, partial(_explain, args))
+    precision.check_resolved(layer, averages.mean)
     return tuple(averages)
 
 

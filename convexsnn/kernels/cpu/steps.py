@@ -283,7 +283,9 @@ def _run_item(item: int, given: _Given, net: Derived, state: _Item, result: Any,
     _finish(state, given, item, result)
     if not all_finite(state.readout):
         return OVERFLOW
-    return SATURATED if saturated > given.patience else DONE
+    if saturated > given.patience:
+        return SATURATED
+    return BEHIND if 0 < saturated == length else DONE
 
 
 @inline

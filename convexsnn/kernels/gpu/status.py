@@ -5,6 +5,7 @@ import triton.language as tl
 from convexsnn.kernels import status
 
 DONE = tl.constexpr(status.DONE)
+BEHIND = tl.constexpr(status.BEHIND)
 SATURATED = tl.constexpr(status.SATURATED)
 GRADIENT_OVERFLOW = tl.constexpr(status.GRADIENT_OVERFLOW)
 NOT_FINITE = tl.constexpr(status.NOT_FINITE)

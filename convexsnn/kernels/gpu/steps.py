@@ -13,7 +13,7 @@ from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.bursts import Limits, no_burst, one_more, status_of
 from convexsnn.kernels.gpu.network import Derived, derive
 from convexsnn.kernels.gpu.noise import normal
-from convexsnn.kernels.gpu.status import DONE, NOT_FINITE, OVERFLOW, SATURATED
+from convexsnn.kernels.gpu.status import BEHIND, DONE, NOT_FINITE, OVERFLOW, SATURATED
 from convexsnn.kernels.gpu.synapses import Synapses, column_of, decode, encode, row_of
 from convexsnn.kernels.gpu.tiles import (
     Number,
@@ -84,9 +84,10 @@ def _to_rates(counts: Value, rates: Value, per_second: Value, N: Value, S: tl.co
 
 
 @triton.jit
-def _ending(outcome: Value, finite: Value, y: Value, saturated: Value) -> Value:
+def _ending(outcome: Value, finite: Value, y: Value, saturated: Value, always_behind: Value) -> Value:
     if outcome == DONE:
-        outcome = tl.where(saturated, SATURATED, DONE).to(tl.int64)
+        outcome = tl.where(always_behind, BEHIND, DONE).to(tl.int64)
+        outcome = tl.where(saturated, SATURATED, outcome)
         outcome = tl.where(all_finite(y), outcome, OVERFLOW)
     return tl.where(finite, outcome, NOT_FINITE)
 
@@ -286,7 +287,8 @@ def _steps(
 
     flush(z, rows.inhibition + lanes, lanes < N, S)
     _to_rates(count, rows.counts, real_of(per_second, real), N, S)
-    outcome = _ending(outcome, finite & (tl.min(arrived_finite.to(tl.int32)) > 0), y, behind > patience)
+    finite &= tl.min(arrived_finite.to(tl.int32)) > 0
+    outcome = _ending(outcome, finite, y, behind > patience, (behind > 0) & (behind == T))
     average = (total / tl.maximum(T - start, 1)).to(real)
     tl.store(readout + item * M + k, y, k < M)
     tl.store(mean + item * M + k, tl.where(outcome > SATURATED, float("nan"), average), k < M)

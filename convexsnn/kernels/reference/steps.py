@@ -15,7 +15,7 @@ from convexsnn.kernels.reference.network import named_weights, network_of
 from convexsnn.kernels.reference.noise import normal
 from convexsnn.kernels.reference.surrogates import pull_back
 from convexsnn.kernels.reference.synapses import inhibition, one_spike
-from convexsnn.kernels.status import NOT_FINITE, OVER_BUDGET, OVERFLOW, SATURATED, STUCK
+from convexsnn.kernels.status import BEHIND, NOT_FINITE, OVER_BUDGET, OVERFLOW, SATURATED, STUCK
 from convexsnn.kernels.steps_types import Record, StepsProblem, StepsResult, Tape, result_shapes
 from convexsnn.kernels.surrogate_codes import encode
 from convexsnn.kernels.types import Dynamics, Network, State
@@ -171,6 +171,7 @@ def run(
         recorder.note(t, readout=y, spikes=spikes, margin=margin, voltage=drive - z)
 
     result = recorder.result(y, z, torch.stack(pending, 1) if pending else queue)
+    status = status.maximum(BEHIND * ((saturated > 0) & (saturated == clock.length)))
     return result, status.maximum(SATURATED * (saturated > clock.patience()))
 
 
