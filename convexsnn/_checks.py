@@ -3,6 +3,7 @@
 import cmath
 import contextlib
 import decimal
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -18,6 +19,7 @@ from convexsnn._options import number as number
 from convexsnn._options import steps as steps
 
 CPU = torch.device("cpu")  # comparing with it is much faster than reading a device's type
+_MOST_DENSE = 250_000_000  # entries that a sparse matrix may turn into: 2 GB
 _AS_IT_IS = contextlib.nullcontext()
 _MaybeTensor = TypeVar("_MaybeTensor", bound=Tensor | None)
 
@@ -84,6 +86,15 @@ def sequence_input(name: str, value: Tensor, features: int, device: torch.device
         raise ValueError(f"{name} must have shape (time, batch, {features}), got {tuple(value.shape)}")
 
 
+def dense_size(name: str, shape: Sequence[int], limit: int = _MOST_DENSE) -> None:
+    """Refuse a matrix that is too large to be written out, before any of it is."""
+    if math.prod(shape) > limit:
+        raise ValueError(
+            f"{name} would be a dense matrix of {' × '.join(f'{size:,}' for size in shape)}, and the limit is "
+            f"{limit:,} entries. For a large sparse problem, use OSQP, HiGHS or SciPy."
+        )
+
+
 def _number(name: str, value: Any) -> float:
     if isinstance(value, (numbers.Real, decimal.Decimal, np.bool_)):
         return float(value)
@@ -94,6 +105,8 @@ def _numeric_array(name: str, value: Any) -> np.ndarray:
     """A copy that torch can take, of a list, a sparse matrix, a data frame, or an array of any numeric dtype."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries: fill them, or leave out their rows")
+    if hasattr(value, "toarray"):
+        dense_size(name, value.shape)
     try:
         array = np.array(value.toarray() if hasattr(value, "toarray") else value)
     except (TypeError, ValueError) as error:
@@ -116,6 +129,8 @@ def as_tensor(name: str, value: Any, default: torch.dtype = torch.float64) -> Te
         return tensor if keeps else tensor.to(default)
     if value.is_complex():
         raise ValueError(f"{name} must be real, got {value.dtype}")
+    if value.layout != torch.strided:
+        dense_size(name, value.shape)
     value = value.detach().to_dense()
     return value if value.is_floating_point() else value.to(default)
 

@@ -1,8 +1,11 @@
 """Sizes that would never end or never fit are refused at once, and long calls can be interrupted."""
 
 import signal
+import tracemalloc
 
+import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 import convexsnn as cs
@@ -59,3 +62,30 @@ def test_a_kernel_returns_to_python_after_so_many_spikes_and_goes_on_as_it_was(c
 
 def test_that_is_a_fraction_of_a_seconds_spikes():
     assert 1e4 < threads.spikes_a_call(neurons=1000, setup=8e5) < 1e6
+
+
+def sparse_problems(n=20_000):
+    sparse, ones, wide = scipy.sparse.eye_array(n, format="csr"), np.ones(n), np.ones((2, n))
+    diagonal = torch.arange(n).expand(2, n)
+    return {
+        "qp": lambda: cs.solve.qp(sparse, ones, sparse, 0, 1),
+        "prepared": lambda: cs.solve.PreparedQP(None, sparse[:10]),
+        "lp without a matrix": lambda: cs.solve.lp(ones),
+        "lasso": lambda: cs.solve.lasso(sparse, ones, 0.1),
+        "torch's": lambda: cs.solve.nnls(torch.sparse_coo_tensor(diagonal, ones, check_invariants=True), ones),
+        "lstsq": lambda: cs.solve.lstsq(wide, [1, 1]),
+        "lca": lambda: cs.solve.spiking_lca(wide, [1, 1], 0.1),
+    }
+
+
+@pytest.mark.parametrize("name", sparse_problems())
+def test_a_problem_too_large_to_be_dense_is_refused_before_it_takes_memory(name):
+    call = sparse_problems()[name]
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=r"dense matrix of [24]0,0\d0 × [24]0,000, and the limit is"):
+            call()
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 1e8

@@ -135,6 +135,7 @@ def lstsq(
     """
     _checks.choice("rule", rule, _RULES)
     systems = inputs.linear_systems(A, b)
+    inputs.check_size("AᵀA", systems.A.shape[-1], systems.A.shape[-1])
     options = Options(tol, raw_tol, max_steps, polish, slide, differentiable, record, backend).checked(systems.dtype)
 
     def solve(A: Tensor, b: Tensor) -> outcome.Outcome:

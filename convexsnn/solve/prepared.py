@@ -53,6 +53,7 @@ class PreparedQP:
     ) -> None:
         self._options = Options(tol, raw_tol, max_steps, polish, slide, differentiable, record, backend)
         self._checked = {dtype: self._options.checked(dtype) for dtype in _FLOOR}
+        _check_size(getattr(P, "shape", ()), getattr(A, "shape", ()))  # before a sparse one is made dense
         self._intake = Intake()
         self._P = None if P is None else self._intake.finite("P", P).copy()
         self._A = None if A is None else self._intake.finite("A", A).copy()
@@ -89,6 +90,7 @@ class PreparedQP:
 
     def _prepare(self, costs: Array, dtype: torch.dtype) -> Scaled:
         n = costs.shape[-1]
+        _check_size((n, n), () if self._A is None else self._A.shape)
         P = np.zeros((n, n)) if self._P is None else self._P
         A = np.zeros((0, n)) if self._A is None or self._A.shape == (0,) else self._A
         if P.shape[-2:] != (n, n):
@@ -138,6 +140,12 @@ class PreparedQP:
 
 class _PreparedLP(PreparedQP):
     _cost_name = "c"
+
+
+def _check_size(of_P: tuple[int, ...], of_A: tuple[int, ...]) -> None:
+    """From their shapes, which are empty if they are not known."""
+    n = max((shape[-1] for shape in (of_P, of_A) if shape), default=0)
+    inputs.check_size("P with A below it", n + (of_A[-2] if len(of_A) > 1 else 0), n)
 
 
 def _starting_point(warm_start: Any) -> dict[str, Array]:

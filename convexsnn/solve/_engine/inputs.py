@@ -12,6 +12,7 @@ from convexsnn._arrays import Array
 from convexsnn.kernels import backends
 
 _DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-4}  # float32's is a thousand roundings of the answer
+_MOST_FACTORED = 100_000_000  # entries of a matrix that is decomposed. About ten copies are made, which is 8 GB.
 
 
 class Options(NamedTuple):
@@ -48,6 +49,11 @@ def convert(**given: Any) -> tuple[list[Tensor], torch.dtype]:
     _checks.finite(**tensors)
     device = devices.pop() if devices else None
     return [value.to(device, torch.float64) for value in tensors.values()], dtype
+
+
+def check_size(name: str, rows: int, columns: int) -> None:
+    """For a matrix that a solver builds or decomposes."""
+    _checks.dense_size(name, (rows, columns), _MOST_FACTORED)
 
 
 def check_length(name: str, value: Tensor | Array, length: int) -> None:

@@ -37,6 +37,8 @@ class _Circuit:
             raise ValueError(f"dt must be at most 1, the synaptic time constant, got {dt}")
         A, b, self.batch, dtype = inputs.linear_system(A, b)
         self.n, self.steps, self.dt = A.shape[1], max(1, _checks.steps("duration", duration, dt)), dt
+        neurons = self.n if positive else 2 * self.n
+        inputs.check_size("The weights among A's neurons", neurons, neurons)
         A, b = (A if positive else torch.cat([A, -A], dim=1)).to(dtype), b.to(dtype)
         self.norms = inputs.nonzero(A.norm(dim=0))
         atoms = A / self.norms
