@@ -127,3 +127,27 @@ def random_program(seed, n=8, m=14, rank=8, equalities=2):
     lower[:equalities] = upper[:equalities] = (A @ inside)[:equalities]
     lower[-2:] = -np.inf
     return root.T @ root + (rank == n) * np.eye(n), 3 * rng.normal(size=n), A, lower, upper
+
+
+def singular_program(seed, span, bounded):
+    """``(P, q, A, None, upper)`` in units that are spread over ± ``span`` decades, and its lowest value.
+
+    It is built round a point that meets the KKT conditions, or round a ray.
+    """
+    rng = np.random.default_rng([seed, span, bounded])
+    n, m = rng.integers(2, 9), rng.integers(1, 8)
+    root, inside = rng.normal(size=(rng.integers(1, n + bounded), n)), rng.normal(size=n)
+    root[:, 1:] *= rng.uniform(size=n - 1) < rng.choice([0.7, 1])
+    A = rng.normal(size=(m, n)) * (rng.uniform(size=(m, n)) < rng.choice([0.3, 1]))
+    slack = rng.uniform(0.1, 1, m)
+    if bounded:
+        pressed = rng.uniform(size=m) < 0.5
+        q = -root.T @ root @ inside - (pressed * rng.uniform(0.1, 1, m)) @ A
+        slack, lowest = slack * ~pressed, np.square(root @ inside).sum() / 2 + q @ inside
+    else:
+        ray = scipy.linalg.null_space(root) @ rng.normal(size=n - np.linalg.matrix_rank(root))
+        A *= np.where(A @ ray > 0, -1, 1)[:, None]
+        q = rng.normal(size=n)
+        q, lowest = q - (q @ ray / (ray @ ray) + rng.uniform(0.1, 1)) * ray, -np.inf
+    units = decades(rng, span, n)
+    return (root.T @ root * units * units[:, None], q * units, A * units, None, A @ inside + slack), lowest

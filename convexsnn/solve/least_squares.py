@@ -1,5 +1,6 @@
 """Least squares on Chou's two-sided or stochastic network, restarted on what each stage leaves unexplained."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -142,4 +143,7 @@ def lstsq(
         return driver.solve(_LeastSquares(A, b, _RULES[rule], systems.dtype), systems.dtype, options)
 
     solution = outcome.by_matrix(solve, systems, options)
+    if not torch.equal(solution.x, solution.raw):
+        note = "; x is the polish's, by linear algebra on all neurons, and the spikes' own result is raw"
+        solution = dataclasses.replace(solution, message=solution.message + note)
     return fits.least_squares(solution, A, b, systems) if differentiable else solution

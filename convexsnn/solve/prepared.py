@@ -14,9 +14,10 @@ from convexsnn.solve._compiled.whitened import Frame
 from convexsnn.solve._engine import inputs, outcome
 from convexsnn.solve._engine.compiled import Workspaces, settings_of
 from convexsnn.solve._engine.compiled_programs import PRECISION, ProgramBatch
+from convexsnn.solve._engine.curvature import checked_curvature
 from convexsnn.solve._engine.frames import Scaled
 from convexsnn.solve._engine.inputs import Options
-from convexsnn.solve._engine.program_inputs import Intake, by_item, checked_curvature
+from convexsnn.solve._engine.program_inputs import Intake, by_item
 from convexsnn.solve._gradients import attach, programs
 from convexsnn.solve.solution import Solution
 
@@ -59,7 +60,7 @@ class PreparedQP:
         self._A = None if A is None else self._intake.finite("A", A).copy()
         self._live = [attach.live_copy(value) if differentiable else None for value in (P, A)]
         self._scaled: Scaled | None = None
-        self._frames: dict[tuple[bytes, int], tuple[Frame, Workspaces]] = {}
+        self._frames: dict[tuple[Scaled, bytes, int], tuple[Frame, Workspaces]] = {}
 
     def solve(self, q: Any, lower: Any = None, upper: Any = None, *, warm_start: Any = None) -> Solution:
         """Minimise ``½xᵀPx + qᵀx`` subject to ``lower ≤ Ax ≤ upper``. The first call does the preparing."""
@@ -109,7 +110,7 @@ class PreparedQP:
         return self._scaled
 
     def _frame(self, scaled: Scaled, fixed: Array, level: int) -> tuple[Frame, Workspaces]:
-        key = fixed.tobytes(), level
+        key = scaled, fixed.tobytes(), level
         if (found := self._frames.get(key)) is None:
             frame = scaled.frame(fixed, level)
             found = frame, Workspaces(*frame.atoms.shape[1:])
@@ -135,7 +136,13 @@ class PreparedQP:
             solver.weigh_linear_objectives(scaled.linear)
         if "warm_start.dual" in rows:
             solver.start_from(rows["warm_start.dual"])
-        return outcome.solution(solver.solve(), batch, dtype, device, options)
+        solver.run(np.arange(len(costs)))
+        if scaled.any_singular:
+            own = scaled.by_curvature
+            solver.withdraw_false_optima(own)
+            if len(unsolved := solver.worth_another_try(scaled.singular)):
+                solver.try_again(unsolved, own, partial(self._frame, own, fixed))
+        return outcome.solution(solver.outcome(), batch, dtype, device, options)
 
 
 class _PreparedLP(PreparedQP):

@@ -107,8 +107,13 @@ class CompiledBatch:
         raise NotImplementedError
 
     def solve(self) -> Outcome:
+        self.run(np.arange(len(self.state.records)))
+        return self.outcome()
+
+    def run(self, chosen: Array) -> None:
+        """Take those items to their end. All others have reached theirs."""
         records = self.state.records
-        items = np.arange(len(records))
+        items = chosen
         asks = records["asks"]
         status = records["status"]
         while len(items):
@@ -122,12 +127,11 @@ class CompiledBatch:
             if stages is not None:
                 self._record(np.flatnonzero(records["stages"] > stages))
             if not np.count_nonzero(status) and np.count_nonzero(records["begun"]) == len(records):
-                return self._outcome()  # all are optimal
+                return  # all are optimal
             (items,) = (((status == UNCONVERGED) & ~records["ended"]) | ~records["begun"]).nonzero()
-        (unsolved,) = status.nonzero()
+        unsolved = chosen[status[chosen] != 0]
         if len(unsolved):
             self.close(unsolved)
-        return self._outcome()
 
     def _spike_elsewhere(self, items: Array) -> None:
         """Items run together if they share their atoms, their spike cost and their window."""
@@ -174,7 +178,7 @@ class CompiledBatch:
         self.events.append(np.c_[len(self.curves) + time, items[place], neuron])
         self.curves.append(np.stack([records["steps"], raw[:, RESIDUAL], raw[:, OBJECTIVE]]))
 
-    def _outcome(self) -> Outcome:
+    def outcome(self) -> Outcome:
         records = self.state.records
         x, dual, figures = self.state.points
         items = Items(

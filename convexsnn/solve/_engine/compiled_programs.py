@@ -7,7 +7,7 @@ import torch
 
 from convexsnn._arrays import Array
 from convexsnn.solve._compiled import program
-from convexsnn.solve._compiled.program import EXACT, Programs
+from convexsnn.solve._compiled.program import EXACT, Matrices, Programs
 from convexsnn.solve._compiled.sliding import Precision
 from convexsnn.solve._compiled.state import (
     BEST,
@@ -27,10 +27,12 @@ from convexsnn.solve._compiled.state import (
 from convexsnn.solve._compiled.whitened import Frame
 from convexsnn.solve._engine import kkt, second_look
 from convexsnn.solve._engine.compiled import CompiledBatch, Workspaces
+from convexsnn.solve._engine.frames import Scaled
 from convexsnn.solve.solution import Status
 
 PRECISION = Precision(dependent=1e-11, margin=1e-13)  # above a lasso's, since the atoms carry the whitening's rounding
 _RETRY = 0.5  # after a polish has failed, the factor by which the rough residual must fall before the next
+_BALANCED = 1e-9  # of q along P's flat directions, for what the multipliers leave of it; well below any tol
 _FAR = 100  # a bound that is this many times the next smaller one says "no limit", and not how large x is
 
 
@@ -73,6 +75,55 @@ class ProgramBatch(CompiledBatch):
         self.state.points.dual[LATEST] = dual
         self.state.records["warm"] = True
 
+    def withdraw_false_optima(self, own: Scaled) -> None:
+        """Far out along a ray, P's terms are so large that any residual looks small. ``own`` is in P's own units.
+
+        Along a flat direction they cancel, so there the multipliers alone must balance q. Where they do not, and a ray
+        is found, the item is unconverged.
+        """
+        programs = self.programs
+        points = self.state.points
+        status = self.state.records["status"]
+        for matrix in np.flatnonzero(own.singular).tolist():
+            flat = own.flat_directions(matrix)
+            items = np.flatnonzero((programs.matrix_of == matrix) & (status == OPTIMAL))
+            costs = programs.q[items] * own.units[matrix]
+            left = np.abs((costs + points.dual[BEST, items] @ own.A[matrix]) @ flat)
+            for item in items[(left > _BALANCED * np.abs(costs) @ np.abs(flat)).any(1)].tolist():
+                if self._has_ray(item, own):
+                    status[item] = UNCONVERGED
+                    self.state.records[item].ended = True
+                    points.figures[BEST, item, RESIDUAL] = np.inf
+
+    def _has_ray(self, item: int, own: Scaled) -> bool:
+        even, _, _ = self._in_even_units(item, own.matrices)
+        flat = own.flat_directions(self.programs.matrix_of[item])
+        return bool(flat.size) and even.has_ray_along(flat, max(self.settings.tol, kkt.DESCENT))
+
+    def worth_another_try(self, singular: Array) -> Array:
+        """The unconverged items that have spikes left, and whose P may be singular only in these units."""
+        records = self.state.records
+        unsolved = (records["status"] == UNCONVERGED) & (records["steps"] < self.settings.budget)
+        return np.flatnonzero(unsolved & singular[self.programs.matrix_of])
+
+    def try_again(self, items: Array, own: Scaled, frame_at: Callable[[int], tuple[Frame, Workspaces]]) -> None:
+        """From rest in P's own units, with the spikes that are left. Without a verdict, the first points stand."""
+        state = self.state
+        first_points = [part[:, items] for part in state.points]
+        first = state.records[items]
+        state.records[items] = np.zeros_like(first)
+        state.records["steps"][items] = first["steps"]
+        state.records["on_ray"][items] = [self._has_ray(item, own) for item in items.tolist()]
+        state.rates[items] = state.change[items] = self.programs.centre[items] = 0
+        self.programs = self.programs._replace(matrices=own.matrices)
+        self.frame_at = frame_at
+        self.run(items)
+        self.withdraw_false_optima(own)
+        in_vain = state.records["status"][items] == UNCONVERGED
+        for part, earlier in zip(state.points, first_points, strict=True):
+            part[:, items[in_vain]] = earlier[:, in_vain]
+        state.records["slid"][items[in_vain]] = first["slid"][in_vain]
+
     def advance(self, items: Array) -> None:
         groups = {0: items}
         if self.weakened:
@@ -113,10 +164,10 @@ class ProgramBatch(CompiledBatch):
                 size = np.abs(x[BEST, item] / self.programs.matrices.units[self.programs.matrix_of[item]]).max()
                 record.status = INFEASIBLE if record.clash > self.settings.tol * size else UNCONVERGED
 
-    def _in_even_units(self, item: int) -> tuple[kkt.Program, Array, Array]:
-        """Also the units of x, and those of the rows."""
+    def _in_even_units(self, item: int, matrices: Matrices | None = None) -> tuple[kkt.Program, Array, Array]:
+        """Also the units of x, and those of the rows. By default they are the ones that it is being solved in."""
         programs = self.programs
-        matrices = self.programs.matrices
+        matrices = matrices or programs.matrices
         matrix = self.programs.matrix_of[item]
         units = matrices.units[matrix]
         lengths = matrices.scaled_lengths[matrix]
@@ -140,6 +191,8 @@ class ProgramBatch(CompiledBatch):
         x = points.x[LATEST, item]
         y = points.dual[LATEST, item]
         record.worth_reviewing = min(record.worth_reviewing, _RETRY * points.figures[LATEST, item, ROUGH])
+        if record.on_ray:  # it has no lowest point
+            return
         if self.settings.polish:
             even, units, lengths = self._in_even_units(item)
             polished_x, polished_y = even.polish(x / units, y * lengths)

@@ -3,6 +3,7 @@
 Small arrays go faster through NumPy. Products and factorisations go through torch, to keep to its number of threads.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ import torch
 from convexsnn._arrays import Array
 from convexsnn.solve._compiled.program import Matrices
 from convexsnn.solve._compiled.whitened import Frame
+from convexsnn.solve._engine.curvature import flat_directions, own_units
 
 _EQUILIBRATIONS = 10  # each halves the unevenness in decades, so these even out the whole range of float64
 _EVEN = 3  # columns within this factor of 1 need no more of them
@@ -44,7 +46,7 @@ def _lengths(rows: Array) -> Array:
     return np.sqrt(np.einsum("...k,...k", rows, rows))
 
 
-def _column_scales(P: Array, costs: Array, A: Array) -> Array:
+def _column_scales(P: Array, A: Array, costs: Array) -> Array:
     """The units of x in which the entries of |P| and |A| are most even: Ruiz's equilibration."""
     A = A * (np.count_nonzero(A, axis=-1, keepdims=True) > 1)  # a bound on one variable says nothing of its unit
     scales = np.ones(P.shape[:-1])
@@ -69,11 +71,13 @@ def _column_scales(P: Array, costs: Array, A: Array) -> Array:
 class Scaled:
     """Matrices ``(count, ·, n)``, in the units in which linear algebra can assume even sizes."""
 
-    def __init__(self, P: Array, A: Array, costs: Array) -> None:
-        """``costs`` has the size of each variable's linear term."""
+    def __init__(self, P: Array, A: Array, costs: Array, by_curvature: bool = False) -> None:
+        """``costs`` has the size of each variable's linear term. ``by_curvature`` takes P's own units."""
         size_of_P = np.abs(P)
         size_of_A = np.abs(A)
-        self.units = _column_scales(size_of_P, costs, size_of_A)
+        self.units = (own_units if by_curvature else _column_scales)(size_of_P, size_of_A, costs)
+        self._costs = costs
+        self._flat: dict[int, Array] = {}
         self.P = P * self.units[:, None] * self.units[..., None]
         self.A = A * self.units[:, None]
         curvature = size_of_P.max((1, 2))
@@ -85,9 +89,21 @@ class Scaled:
         spectrum = np.zeros(self.units.shape) if self.linear.all() else _by_torch(torch.linalg.eigvalsh, self.P)
         self.least = spectrum[:, 0]
         self.most = spectrum[:, -1]
+        self.singular = (self.least <= _REGULAR * self.most) & ~self.linear  # or nearly so
+        self.any_singular = bool(self.singular.any())
+
+    @functools.cached_property
+    def by_curvature(self) -> "Scaled":
+        """The same matrices in P's own units, for where even entries have hidden a part of its curvature."""
+        return Scaled(self.matrices.P, self.matrices.A, self._costs, by_curvature=True)
+
+    def flat_directions(self, matrix: int) -> Array:
+        if matrix not in self._flat:
+            self._flat[matrix] = flat_directions(self.P[matrix])
+        return self._flat[matrix]
 
     def _proximity(self, level: int) -> Array:
-        weakened = _FIRST_PROXIMITY * self.most * _WEAKENING**-level * (self.least <= _REGULAR * self.most)
+        weakened = _FIRST_PROXIMITY * self.most * _WEAKENING**-level * self.singular
         return np.where(self.linear, 1, weakened)  # a linear objective has no size of its own
 
     def frame(self, fixed: Array, level: int) -> Frame:

@@ -7,6 +7,8 @@ import numpy as np
 import scipy.linalg
 
 from convexsnn._arrays import Array
+from convexsnn.solve._engine.curvature import FLAT
+from convexsnn.solve._engine.second_look import open_direction
 
 _PRUNINGS = 3  # rounds of dropping wrong signs; if more are needed, the spikes are not near yet
 _RIDGE = 1e-11  # keeps the KKT system regular on dependent rows and flat directions, and stays near the spikes' point
@@ -19,9 +21,10 @@ _PARTS_OF_GROWTH = 1e-10, 1e-3
 _ALONG_A_WALL = 0.05  # a step whose approach to a wall is below this share of its length runs along it
 _SURVIVING = 1e-3  # of a step that must be left after the projection, or the ray is made of rounding
 _ZERO = 1e-10  # of its terms, for what must vanish in a proof
-_CONTRADICTION, _DESCENT = 1e-9, 1e-7  # of their terms, for what must not: well above _ZERO
+_CONTRADICTION, DESCENT = 1e-9, 1e-7  # of their terms, for what must not: well above _ZERO
 _ROUNDING = 1e-13  # of x, for what a bound may hold
 _RANK = 1e-12  # of the largest singular value, for the projection to remove a direction
+_GRAZING = 1e-8  # of a row's own terms, for a ray that runs along it. Rounding weighs more in the small ones.
 _FEASIBLE = 1e-7  # relative to x, for the point from which a ray proves unboundedness; below the default tol
 _RAY_SHARE = 1e-4  # x may have run far along the ray, so only this share of it counts as its size
 
@@ -111,11 +114,29 @@ class Program:
         """Whether ``step``, kept on the walls that fired, goes downhill for ever without meeting another."""
         walls = (y != 0) & (np.abs(self.A @ step) < _ALONG_A_WALL * _largest(step)) | self.fixed
         ray = _without_range(np.vstack([self.A[walls], self.P / (self.curvature or 1)]).T, step)
-        approach = self.A @ ray
+        downhill = self.q @ ray < -DESCENT * _largest(self.q) * _largest(ray)
+        return bool(_largest(ray) > _SURVIVING * _largest(step) and downhill and self.is_ray(ray, DESCENT))
+
+    def is_ray(self, ray: Array, descent: float) -> bool:
+        """Whether it is flat, meets no wall, and falls by more than that share of its terms.
+
+        Each is held against its own terms too, since a small entry of P or A counts for much far enough out.
+        """
         slack = _ZERO * _largest(ray)
-        blocked = (np.abs(approach) > slack) & np.isfinite(self._bound(approach))
-        downhill = self.q @ ray < -_DESCENT * _largest(self.q) * _largest(ray)
-        return bool(_largest(ray) > _SURVIVING * _largest(step) and downhill and not blocked.any())
+        ray = ray * (np.abs(ray) > slack)
+        size = np.abs(ray)
+        approach = self.A @ ray
+        near = np.abs(approach) > np.minimum(len(ray) * slack, _GRAZING * (np.abs(self.A) @ size))
+        blocked = near & np.isfinite(self._bound(approach))
+        flat = ray @ self.P @ ray <= FLAT * (np.sqrt(np.abs(self.P.diagonal())) @ size) ** 2
+        return bool(flat and self.q @ ray < -descent * (np.abs(self.q) @ size) and not blocked.any())
+
+    def has_ray_along(self, flat: Array, descent: float) -> bool:
+        """Whether the steepest way down that the walls leave open, within the span of those columns, is a ray."""
+        walls = np.vstack([self.A[np.isfinite(self.upper)], -self.A[np.isfinite(self.lower)]]) @ flat
+        walls = walls[np.abs(walls).max(1) > _ZERO]
+        direction = open_direction(np.eye(flat.shape[1]), self.q @ flat, walls)
+        return direction is not None and self.is_ray(flat @ direction, descent)
 
     def can_start_ray(self, x: Array) -> bool:
         """A ray proves that there is no lowest point only once the spikes have also found a feasible one."""

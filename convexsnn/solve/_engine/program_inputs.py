@@ -14,9 +14,6 @@ from convexsnn import _checks
 from convexsnn._arrays import Array
 
 _NO_BOUND = 1e20  # as in OSQP and HiGHS
-# The share of P's size by which forming it, as AᵀA say, may leave it asymmetric or indefinite.
-_ROUNDING = {torch.float64: 1e-10, torch.float32: 1e-5}
-_EIGH_ROUNDING = 1e-13  # a negative eigenvalue below this share is the decomposition's own, and needs no repair
 
 
 def _is_plain(value: Tensor) -> bool:
@@ -74,29 +71,3 @@ def by_item(value: Array, batch: tuple[int, ...]) -> Array:
     rows = np.empty((*batch, value.shape[-1]))
     rows[...] = value
     return rows.reshape(math.prod(batch), value.shape[-1])
-
-
-def _which(faulty: Array) -> str:
-    return f" (matrix {faulty.argmax()})" if len(faulty) > 1 else ""
-
-
-def checked_curvature(P: Array, dtype: torch.dtype) -> Array:
-    """A stack of matrices, made exactly symmetric and positive semidefinite."""
-    rounding = _ROUNDING[dtype]
-    size = np.abs(P).max((1, 2))
-    if (asymmetric := np.abs(P - P.mT).max((1, 2)) > rounding * size).any():
-        raise ValueError(f"P{_which(asymmetric)} must be symmetric: give both triangles, or (P + Pᵀ) / 2")
-    P = (P + P.mT) / 2
-    if not size.any() or not torch.linalg.cholesky_ex(torch.from_numpy(P)).info.any():
-        return P
-    values, vectors = (part.numpy() for part in torch.linalg.eigh(torch.from_numpy(P)))
-    least = values[:, 0]
-    most = np.abs(values).max(1)
-    if (indefinite := least < -rounding * most).any():
-        raise ValueError(
-            f"P{_which(indefinite)} must be positive semidefinite, but it is indefinite: "
-            f"it has the eigenvalue {least[indefinite][0]:.3g}"
-        )
-    rounded = least < -_EIGH_ROUNDING * most  # most likely in float32
-    P[rounded] = (vectors * values.clip(min=0)[:, None])[rounded] @ vectors[rounded].mT
-    return P

@@ -17,7 +17,7 @@ _NNLS_ROUNDS = 100  # for each wall; SciPy's own limit of 3 is too low for degen
 _TURNS = 10  # walls that x all but touches stop the search at once; it turns at so many, for an NNLS each
 
 
-def _open_direction(factor: Array, gradient: Array, walls: Array) -> Array | None:
+def open_direction(factor: Array, gradient: Array, walls: Array) -> Array | None:
     """Newton's direction for the metric ``factor factorᵀ``, within the cone that ``walls`` leave open."""
     downhill = scipy.linalg.solve_triangular(factor, -gradient, lower=True)
     rounding = EXACT * np.linalg.norm(downhill)
@@ -47,7 +47,7 @@ def _search(programs: Programs, item: int, terms: Terms, tol: float) -> tuple[fl
     moved = np.zeros(len(P))
     for _ in range(_TURNS):
         here = gradient + P @ moved
-        direction = _open_direction(factor, here, walls[touched])
+        direction = open_direction(factor, here, walls[touched])
         if direction is None:
             break
         slope = np.square(direction @ factor).sum()
