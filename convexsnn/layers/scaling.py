@@ -1,12 +1,26 @@
 """The changes of units, and the linear trend, around a model that is fitted to a user's data."""
 
+from collections.abc import Callable
+from typing import Self
+
 import torch
 from torch import Tensor, nn
 
 from convexsnn import _checks
 
 
-class Affine(nn.Module):
+class _WideConstants(nn.Module):
+    """Its buffers are in float64, and become float32 on their way to a device that has none."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def convert(value: Tensor) -> Tensor:
+            target = fn(value.new_empty(0, dtype=torch.float32)).device
+            return fn(value if _checks.widest_dtype(target) == torch.float64 else value.float())
+
+        return super()._apply(convert, recurse)
+
+
+class Affine(_WideConstants):
     """``(x - before) * scale + after`` on the last axis, with fixed constants.
 
     It computes in float64 and returns the input's floating dtype, so that a large offset costs no digits.
@@ -27,7 +41,7 @@ class Affine(nn.Module):
         return ((x - self.before) * self.scale + self.after).to(x.dtype if x.is_floating_point() else self.scale.dtype)
 
 
-class Compress(nn.Module):
+class Compress(_WideConstants):
     """``asinh((x - centre) / knee)`` on the last axis: linear near the centre, and logarithmic far from it.
 
     A feature whose knee is 0 passes unchanged. Its dtypes are as for ``Affine``.

@@ -5,7 +5,6 @@ from typing import Any
 import nir
 import numpy as np
 import scipy.linalg
-import torch
 from torch import Tensor, nn
 
 from convexsnn import _checks
@@ -79,8 +78,9 @@ def _for_each_channel(factor: Tensor, shift: Tensor, shape: Shape) -> Any:
 def _batch_norm(module: Any, shape: Shape) -> Any:
     if module.running_var is None:
         raise ValueError("without running statistics it depends on the batch, which NIR cannot express")
-    factor = (module.running_var.double() + module.eps).rsqrt() * (1 if module.weight is None else module.weight)
-    return _for_each_channel(factor, (0 if module.bias is None else module.bias) - factor * module.running_mean, shape)
+    found = {name: value.cpu().double() for name, value in module.state_dict().items()}
+    factor = (found["running_var"] + module.eps).rsqrt() * found.get("weight", 1)
+    return _for_each_channel(factor, found.get("bias", 0) - factor * found["running_mean"], shape)
 
 
 def _pool(module: nn.AvgPool2d) -> Any:
@@ -105,7 +105,7 @@ def of_fixed_shape(module: nn.Module, shape: Shape, dt: float) -> Any:
     if type(module) is Affine:
         return _for_each_channel(module.scale, module.after - module.before * module.scale, shape)
     if type(module) is Delay:
-        return nir.Delay(array(module.steps.to(torch.float64), shape) * dt)
+        return nir.Delay(array(module.steps, shape) * dt)
     if type(module) is Scale and not module.shift.any():
         return nir.Scale(array(module.scale, shape))
     if type(module) is Scale:  # a leaky integrator that settles within one step

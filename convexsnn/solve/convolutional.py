@@ -11,6 +11,7 @@ from convexsnn.solve._engine import driver, inputs, outcome
 from convexsnn.solve._engine.filters import Filters
 from convexsnn.solve._engine.inputs import Options
 from convexsnn.solve._engine.lasso import SpikingLasso
+from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve._engine.pacing import OPERATIONS
 from convexsnn.solve._gradients import convolution
 from convexsnn.solve.solution import Solution
@@ -21,6 +22,7 @@ _SPIKE_OVERHEAD = 1000  # operations, beside those on the neighbours' margins
 _SPIKES_A_SITE = 2000  # added to the default budget, which must grow with the image
 
 
+@on_host_if_narrow
 def conv_lasso(
     filters: Any,
     image: Any,

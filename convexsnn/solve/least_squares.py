@@ -14,6 +14,7 @@ from convexsnn._arrays import Array, on_host
 from convexsnn.solve._engine import chou_steps, driver, inputs, outcome
 from convexsnn.solve._engine.fit import GRADIENT_UNDERSTATES, gradient_scale, unexplained_share
 from convexsnn.solve._engine.inputs import Options, largest, nonzero, ratio
+from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve._engine.problem import Fired, Point, Problem
 from convexsnn.solve._engine.span import Span
 from convexsnn.solve._gradients import fits
@@ -115,6 +116,7 @@ class _LeastSquares(Problem):
         return basis @ scipy.linalg.solve_triangular(triangle, on_kept, trans="T")
 
 
+@on_host_if_narrow
 def lstsq(
     A: Any,
     b: Any,

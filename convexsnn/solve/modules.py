@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from convexsnn import _checks
 from convexsnn.errors import UnsolvedError
+from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve.quadratic import qp
 from convexsnn.solve.solution import Solution
 from convexsnn.solve.sparse import lasso
@@ -38,11 +39,15 @@ class LearnedQP(nn.Module):
         return self.solve(x).x.to(_checks.promoted(x.dtype, self.weight.dtype))
 
     def solve(self, x: Tensor) -> Solution:
-        """The whole solution, in float64."""
+        """The whole solution, in float64 if the device has it."""
         _checks.real_input("x", x, self.features, self.weight.device)
         _checks.finite(x=x)
-        A = self.weight.double()
-        b = A @ self.log_start.double().exp()
+        return self._solve(self.weight, self.log_start, x)
+
+    @on_host_if_narrow
+    def _solve(self, weight: Tensor, log_start: Tensor, x: Tensor) -> Solution:
+        A = weight.double()
+        b = A @ log_start.double().exp()
         identity = torch.eye(self.features).to(A)
         lower, upper = (nn.functional.pad(b, (0, self.features), value=bound) for bound in (0.0, torch.inf))
         rows = torch.cat([A, identity])
@@ -72,7 +77,11 @@ class SparseCoder(nn.Module):
         return self.solve(x).x.to(_checks.promoted(x.dtype, self.raw_atoms.dtype))
 
     def solve(self, x: Tensor) -> Solution:
-        """The whole solution, in float64. Its ``objective`` is the loss that learns a dictionary."""
+        """The whole solution, in float64 if the device has it. Its ``objective`` is the loss that learns a dictionary."""
         _checks.real_input("x", x, self.features, self.raw_atoms.device)
         _checks.finite(x=x)
-        return _solved(lasso(self.atoms.double().T, x.double(), self.l1, slide=True, differentiable=True))
+        return self._solve(self.atoms, x)
+
+    @on_host_if_narrow
+    def _solve(self, atoms: Tensor, x: Tensor) -> Solution:
+        return _solved(lasso(atoms.double().T, x.double(), self.l1, slide=True, differentiable=True))

@@ -17,6 +17,7 @@ from convexsnn.solve._engine.compiled_programs import PRECISION, ProgramBatch
 from convexsnn.solve._engine.curvature import checked_curvature
 from convexsnn.solve._engine.frames import Scaled
 from convexsnn.solve._engine.inputs import Options
+from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve._engine.program_inputs import Intake, by_item
 from convexsnn.solve._gradients import attach, programs
 from convexsnn.solve.solution import Solution
@@ -38,6 +39,7 @@ class PreparedQP:
 
     _cost_name = "q"
 
+    @on_host_if_narrow
     def __init__(
         self,
         P: Any,
@@ -62,6 +64,7 @@ class PreparedQP:
         self._scaled: Scaled | None = None
         self._frames: dict[tuple[Scaled, bytes, int], tuple[Frame, Workspaces]] = {}
 
+    @on_host_if_narrow
     def solve(self, q: Any, lower: Any = None, upper: Any = None, *, warm_start: Any = None) -> Solution:
         """Minimise ``½xᵀPx + qᵀx`` subject to ``lower ≤ Ax ≤ upper``. The first call does the preparing."""
         if self._A is None and not (lower is None and upper is None):

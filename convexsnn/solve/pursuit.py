@@ -13,6 +13,7 @@ from convexsnn._arrays import on_host
 from convexsnn.solve._engine import driver, faces, inputs, outcome
 from convexsnn.solve._engine.dense import DenseWiring
 from convexsnn.solve._engine.inputs import Options, largest, nonzero, ratio
+from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve._engine.problem import Point
 from convexsnn.solve._engine.rates import RateProblem
 from convexsnn.solve._gradients import fits
@@ -152,6 +153,7 @@ class _Pursuit(RateProblem):
         self.pace[items[speed_up]] *= 2
 
 
+@on_host_if_narrow
 def basis_pursuit(
     A: Any,
     b: Any,

@@ -3,10 +3,12 @@
 from typing import Any
 
 from convexsnn.solve._engine.inputs import Options
+from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve.prepared import PreparedQP, _PreparedLP
 from convexsnn.solve.solution import Solution
 
 
+@on_host_if_narrow
 def qp(
     P: Any,
     q: Any,
@@ -43,6 +45,7 @@ def qp(
     return PreparedQP(P, A, **options._asdict()).solve(q, lower, upper, warm_start=warm_start)
 
 
+@on_host_if_narrow
 def lp(
     c: Any,
     A: Any = None,

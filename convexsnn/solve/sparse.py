@@ -9,6 +9,7 @@ from convexsnn.solve._engine import compiled_lasso, driver, inputs, outcome
 from convexsnn.solve._engine.dense import DenseWiring, rate_product
 from convexsnn.solve._engine.inputs import Options, nonzero
 from convexsnn.solve._engine.lasso import Lasso, SpikingLasso
+from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve._gradients import fits
 from convexsnn.solve.solution import Solution
 
@@ -36,6 +37,7 @@ class _Matrix:
         return max(float(torch.linalg.eigvalsh(gram)[0]) - rounding, 0.0)
 
 
+@on_host_if_narrow
 def lasso(
     A: Any,
     b: Any,

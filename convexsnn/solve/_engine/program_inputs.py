@@ -44,7 +44,7 @@ class Intake:
                 return value.numpy()
         tensor = _checks.as_tensor(name, value)
         self.wide |= tensor.dtype == torch.float64 and not isinstance(value, (int, float))
-        return _checks.cast(tensor, torch.float64).numpy(force=True)
+        return _checks.cast(tensor.cpu(), torch.float64).numpy(force=True)
 
     def finite(self, name: str, value: Any) -> Array:
         array = self.take(name, value)

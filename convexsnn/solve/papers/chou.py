@@ -12,6 +12,7 @@ from convexsnn import _checks
 from convexsnn.errors import InfeasibleError, RunawayError, SaturationWarning, SimulationError
 from convexsnn.kernels import backends
 from convexsnn.solve._engine import chou_steps, inputs
+from convexsnn.solve._engine.narrow import on_host_if_narrow
 
 _SATURATED, _LEAST_JUDGED = 0.95, 100  # the share of steps with a spike that warns, in a run past its first steps
 _RANK = 1e-15  # of the largest singular value, for each row or column: about NumPy's rule
@@ -42,6 +43,7 @@ class ChouRun(NamedTuple):
         return (self.dt * b - self.strength * self.spikes.to(A.dtype) @ A.T).cumsum(0)
 
 
+@on_host_if_narrow
 def chou_network(
     C: Any,
     current: Any,
@@ -108,6 +110,7 @@ def _single_system(A: Any, b: Any) -> tuple[Tensor, Tensor]:
     return A, flat[0]
 
 
+@on_host_if_narrow
 def least_squares_theorem(A: Any, b: Any) -> Theorem:
     """The settings and the bound of the least-squares theorem. ``b_A`` is b projected on the range of A."""
     A, b = _single_system(A, b)
@@ -128,6 +131,7 @@ class IdealRun(NamedTuple):
     rates: Tensor  # x from each corner on, (corners, n)
 
 
+@on_host_if_narrow
 def ideal_network(A: Any, b: Any) -> IdealRun:
     """The limit of small spikes, with no spikes: v slides along the walls ``|Aᵀv| ≤ 1`` by conic projection."""
     from scipy.optimize import nnls

@@ -14,6 +14,7 @@ from convexsnn.errors import RunawayError
 from convexsnn.kernels import backends
 from convexsnn.kernels.solver_types import LCANetwork, LCAState
 from convexsnn.solve._engine import inputs
+from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve._engine.pieces import pieces
 
 
@@ -55,6 +56,7 @@ class _Circuit:
         return (x if x.shape[1] == self.n else x[:, : self.n] - x[:, self.n :]).reshape(*self.batch, self.n)
 
 
+@on_host_if_narrow
 def spiking_lca(
     A: Any,
     b: Any,
@@ -99,6 +101,7 @@ def spiking_lca(
     return LCARun(rate, current, kernel, raster.reshape(net.steps, *net.batch, len(net.weights)) if record else None)
 
 
+@on_host_if_narrow
 def analog_lca(
     A: Any, b: Any, l1: float, l2: float = 0.0, positive: bool = False, *, dt: float = 0.02, duration: float = 100.0
 ) -> Tensor:

@@ -18,7 +18,7 @@ def raster(x: Tensor, run: NetworkRun, labels: Tensor, classes: list[str], each_
     """For one item: its input ``(time, K)``, each layer's spikes, and the classes' probabilities."""
     layers, steps = run.spikes, len(x)
     figure, (top, *middle, bottom) = new_figure(10, 1.7 * (len(layers) + 2), len(layers) + 2, 1, sharex=True)
-    values = x.T.double().cpu().numpy()
+    values = x.T.cpu().double().numpy()
     reach = np.abs(values).max() or 1
     extent = (-0.5, steps - 0.5, -0.5, len(values) - 0.5)
     bands = values.repeat(max(_LEAST_ROWS // len(values), 1), axis=0)
