@@ -12,6 +12,7 @@ from convexsnn import _openmp  # noqa: F401 (it makes forks safe from here on)
 
 if TYPE_CHECKING:
     from convexsnn import analysis, encode, errors, geometry, nir, penalties, plot, solve, stimuli, surrogates
+    from convexsnn._upgrade import upgrade_exported
     from convexsnn.layers import (
         LIF,
         Adaptation,
@@ -68,6 +69,7 @@ __all__ = [
     "solve",
     "stimuli",
     "surrogates",
+    "upgrade_exported",
 ]
 
 _HOMES = {
@@ -76,6 +78,7 @@ _HOMES = {
     **dict.fromkeys(("STDP", "BoundaryRule"), "plasticity"),
     **dict.fromkeys(("load", "save"), "storage"),
     "deferred_checks": "ops.deferred",
+    "upgrade_exported": "_upgrade",
 }
 _ALWAYS_THERE = (*_HOMES, "networks", "analysis", "encode", "errors", "penalties", "stimuli", "surrogates")
 _HOMES["SpikingRegressor"] = "regression.estimator"

@@ -1,0 +1,109 @@
+"""The ops of the first release, for the programs that were exported with it. ``upgrade_exported`` renames their calls.
+
+Each has its old schema, and hands its arguments to today's op, which supplies the gradient. The old ops took the
+network as it is derived, and the drive Fx in place of x and F.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from convexsnn.kernels.lif_types import HARD, SOFT, LIFOptions, LIFProblem
+from convexsnn.kernels.steps_types import Clock, First, Record, StepsProblem
+from convexsnn.kernels.surrogate_codes import SurrogateCode
+from convexsnn.kernels.types import Derivation, Dynamics, Layer, Network, Weights, Window
+from convexsnn.ops import lif, steps, trial
+
+_AS_GIVEN = Derivation(inhibitory=False, jump=0.0, centered=False)
+# For each old op, its name today, and its first argument, which tells it from a later op of the same name.
+RENAMED = {
+    "trial": ("trial_v1", "drive"),
+    "steps": ("steps_v1", "tensors"),
+    "lif": ("lif_v1", "tensors"),
+    "check_bounded": ("check_bounded_v1", "encoder"),
+}
+
+
+def _composite(function: Callable[..., Any]) -> Callable[..., Any]:
+    name = f"convexsnn::{function.__name__}"
+    torch.library.define(name, torch.library.infer_schema(function, mutates_args=()))
+    torch.library.impl(name, "CompositeImplicitAutograd", function)
+    return function
+
+
+def _layer(forward_weight: Tensor | None, net: Network, dynamics: list[float]) -> Layer:
+    """Without F, the input is the drive itself."""
+    floor = torch.zeros_like(net.threshold)
+    F = torch.diag(floor + 1) if forward_weight is None else forward_weight
+    weights = Weights(F, net.encoder, floor, net.threshold, net.bias, net.decoder, None)
+    return Layer(weights, _AS_GIVEN, Dynamics._make([*dynamics, False]))
+
+
+@_composite
+def trial_v1(
+    drive: Tensor,
+    encoder: Tensor,
+    decoder: Tensor,
+    threshold: Tensor,
+    bias: Tensor,
+    key: Tensor,
+    dynamics: list[float],
+    delay_steps: int,
+    settle: float,
+    duration: float,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    layer = _layer(None, Network(encoder, decoder, threshold, bias), dynamics)
+    routing = trial.Routing(delay_steps, backend)
+    mean, rates = trial.trial(trial.Arguments(trial.Batch(drive, key), *layer, Window(settle, duration), routing))
+    return mean, rates
+
+
+@_composite
+def steps_v1(
+    tensors: list[Tensor],
+    key: Tensor,
+    dynamics: list[float],
+    start: int,
+    record: list[bool],
+    kind: int,
+    parameter: float,
+    backend: str,
+) -> list[Tensor]:
+    """The input was either a constant drive, with an x of no features, or x and F, with a drive of 0."""
+    drive, x, weight, encoder, decoder, threshold, bias, readout, inhibition, pending = tensors
+    constant = x.shape[-1] == 0
+    layer = _layer(None if constant else weight, Network(encoder, decoder, threshold, bias), dynamics)
+    clock = Clock(x.shape[0], start, pending.shape[1])
+    problem = StepsProblem(drive if constant else x, layer, First(readout, inhibition, pending, key), clock)
+    out = steps.steps(problem, Record(*record), SurrogateCode(kind, parameter).decode(), backend)
+    counts = out.rates * (clock.counted() * layer.dyn.dt)
+    last = out.last_readout, out.last_inhibition, out.last_pending
+    return [out.mean, counts, out.readout, out.spikes, out.voltage, *last, out.events]
+
+
+@_composite
+def lif_v1(
+    tensors: list[Tensor], hard: bool, detach_reset: bool, kind: int, parameter: float, backend: str
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The decay and the voltage had an axis for the real part, and for the imaginary one if there was any."""
+    current, recurrent, decay, threshold, voltage, spikes = tensors
+    size, phase = decay[0], None
+    if len(decay) == 2:
+        turning = torch.complex(*decay)
+        size, phase = turning.abs(), turning.angle()
+    absent = dict.fromkeys(LIFProblem._fields)
+    given = {"x": current, "recurrent_weight": recurrent if len(recurrent) else None, "threshold": threshold}
+    given |= {"raw_decay": size, "phase": phase, "state": voltage.flatten(1), "s": spikes}
+    options = LIFOptions(HARD if hard else SOFT, detach_reset, averaged=False)
+    surrogate = SurrogateCode(kind, parameter).decode()
+    out = lif.lif(LIFProblem._make((absent | given).values()), options, surrogate, backend, recorded=True)
+    return out.spikes, out.last.reshape(voltage.shape), out.tape
+
+
+@_composite
+def check_bounded_v1(encoder: Tensor, bias: Tensor) -> Tensor:
+    """The zero that the old check added to the bias. Today's ops make that check themselves."""
+    return bias.new_zeros(())
