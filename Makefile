@@ -1,8 +1,9 @@
 PYTHON ?= python3
 ARGS ?= experiment=paraboloid
 BIN := .venv/bin
+OLDEST := .venv-oldest
 
-.PHONY: train test lint docs notebooks registers
+.PHONY: train test lint docs notebooks registers oldest
 
 train: .venv/.runtime
 	$(BIN)/python train.py $(ARGS)
@@ -23,6 +24,17 @@ notebooks: .venv/.dev
 
 registers: .venv/.runtime
 	$(BIN)/python benchmarks/registers.py
+
+oldest: $(OLDEST)/.installed
+	NUMBA_CACHE_DIR=$(OLDEST)/kernels $(OLDEST)/bin/python -m pytest -q -n 2 tests/test_tour.py tests/test_exported.py
+
+# Each dependency that pyproject.toml names, extras included, at the lowest version that it allows.
+$(OLDEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/pip install uv pytest pytest-xdist openpyxl
+	$(OLDEST)/bin/uv pip install --python $(OLDEST)/bin/python --resolution lowest-direct \
+		-e ".[tensorboard,nir,sklearn,parquet]"
+	touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

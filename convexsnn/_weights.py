@@ -24,7 +24,8 @@ def _is_pruned(layer: nn.Module, name: str) -> bool:
 
 def refresh(layer: Any) -> None:
     """Bring such weights up to date. Whatever reads them outside ``forward`` must call this first."""
-    if Tensor not in map(type, vars(layer).values()):  # a hook leaves its result as a plain attribute
+    # A hook leaves its result as a plain attribute. Looking for one is only a short cut, which torch 2.10 cannot trace.
+    if not torch.compiler.is_compiling() and Tensor not in map(type, vars(layer).values()):
         return
     for name in hooked(layer):
         if _is_pruned(layer, name):

@@ -31,8 +31,8 @@ CACHE_LINE = 64  # bytes
 # The width of the target's vector registers. LLVM would split a wider vector badly, and spill it.
 VECTOR_BYTES = 64 if "+avx512f" in _target_features() else 32
 
-# Numba does not document the options ``_nrt`` and ``no_*_wrapper``, nor the helpers in ``numba.core`` that its own guide
-# to extensions uses. They have no public counterpart, so pyproject.toml allows only the releases that we have tested.
+# Numba does not document the options ``_nrt`` and ``no_*_wrapper``, nor all that an extension needs of ``numba.core``.
+# They have no public counterpart, so pyproject.toml allows only the releases that we have tested.
 # NaN and infinity keep their meaning: silenced neurons have infinite thresholds.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
 # Python never calls a helper. Code to unpack its named tuples would take longer to compile than the helper itself.
