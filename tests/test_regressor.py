@@ -309,3 +309,17 @@ def test_it_loads_no_trainer_and_only_it_needs_scikit_learn():
         "print({'lightning', 'hydra', 'omegaconf', 'wandb'} & set(sys.modules))",
     )
     assert "convexsnn[sklearn]" in done.stdout and done.stdout.endswith("set()\n"), done.stderr
+
+
+@pytest.mark.parametrize(("labels", "key"), [([1, 2], 1), ([1, 0], np.int64(1)), ([0.5, 1], 0.5), ([7, 8], "x0")])
+def test_monotone_goes_by_a_frames_own_labels(labels, key):
+    x = np.random.default_rng(0).uniform(size=(60, 2))
+    model = cs.SpikingRegressor(monotone={key: 1}, num_neurons=2, max_steps=20, random_state=0)
+    model.fit(pd.DataFrame(x, columns=labels), -x.sum(1))
+    start, first_raised, second_raised = model.predict(pd.DataFrame([[0, 0], [1, 0], [0, 1]], columns=labels))
+    assert first_raised >= start - 1e-9 and second_raised < start - 0.5
+
+
+def test_a_position_is_no_label_of_such_a_frame():
+    with pytest.raises(ValueError, match="monotone names 0, but the columns of X are 1, 2"):
+        cs.SpikingRegressor(monotone={0: 1}).fit(pd.DataFrame(np.eye(20, 2), columns=[1, 2]), np.arange(20))

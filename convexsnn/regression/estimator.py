@@ -126,7 +126,7 @@ class SpikingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         weights = _weights(sample_weight, len(targets))
         columns = self._learn_columns(frame, counted=weights > 0)
         x = self._encoding.encode(columns, frames.where)
-        given = {**self.get_params(), "monotone": self._monotone_of_used_columns()}
+        given = {**self.get_params(), "monotone": self._monotone_of_used_columns(frame)}
         asked = options.checked(given, self._encoding)._replace(num_neurons=self.num_neurons)
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         self._one_axis = targets.ndim == 1
@@ -191,9 +191,11 @@ class SpikingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             if getattr(self, name) is not None:
                 _checks.count(name, getattr(self, name))
 
-    def _monotone_of_used_columns(self) -> Any:
-        is_a_list = np.ndim(self.monotone) == 1 and not hasattr(self.monotone, "items")
-        if is_a_list and len(self.monotone) == self.n_features_in_:
+    def _monotone_of_used_columns(self, frame: Any) -> Any:
+        if hasattr(self.monotone, "items"):
+            named = hasattr(self, "feature_names_in_")
+            return self.monotone if named else frames.by_feature_name("monotone", self.monotone, frame)
+        if np.ndim(self.monotone) == 1 and len(self.monotone) == self.n_features_in_:
             return [self.monotone[place] for place in self._places]
         return self.monotone
 
@@ -208,7 +210,7 @@ class SpikingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return X
 
     def _learn_columns(self, frame: Any, counted: Array) -> list[Array]:
-        names = list(getattr(self, "feature_names_in_", (f"x{place}" for place in range(frame.shape[1]))))
+        names = list(getattr(self, "feature_names_in_", map(frames.unnamed, range(frame.shape[1]))))
         self._places, columns, learned = [], [], []
         for place, name in enumerate(names):
             series = frame.iloc[:, place]

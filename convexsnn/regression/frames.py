@@ -13,6 +13,22 @@ def where(row: int, name: str) -> str:
     return f"row {row}, column {name!r} of X"
 
 
+def unnamed(place: int) -> str:
+    """What scikit-learn calls a column whose label is not text."""
+    return f"x{place}"
+
+
+def by_feature_name(name: str, given: Any, frame: Any) -> dict[str, Any]:
+    """A mapping from the labels of a frame whose columns are ``unnamed``. An array's labels are its positions."""
+    labels, renamed = list(frame.columns), {}
+    for label, value in given.items():
+        places = [place for place, own in enumerate(labels) if own == label]
+        if len(places) != 1 and not isinstance(label, str):
+            raise ValueError(f"{name} names {label!r}, but the columns of X are {', '.join(map(repr, labels))}")
+        renamed[unnamed(places[0]) if places else label] = value
+    return renamed
+
+
 def holds_text(series: Any) -> bool:
     if isinstance(series.dtype, pd.CategoricalDtype):
         return True
