@@ -189,6 +189,19 @@ def test_predict_matches_names_and_keeps_text_as_text(run_predict, tmp_path, cap
     assert capsys.readouterr().out == "a,b,predicted_cost\n"
 
 
+@pytest.mark.parametrize(
+    ("content", "wanted"),
+    [
+        ("a,b,id\n0.50,1e-1,900269786713763871\n-00,+.5,03770\n", "0.50,1e-1,900269786713763871 -00,+.5,03770"),
+        ("a;b;id\n0,12345678901234567890;0,50;1.234\n", "0.12345678901234567890,0.50,1.234"),
+        ("a;b;sum\n0,5;0;900269786713763871,03770\n", "0.5,0,900269786713763871.03770"),
+    ],
+)
+def test_predict_copies_every_digit(content, wanted, run_predict, capsys):
+    run_predict(content)
+    assert [line.rpartition(",")[0] for line in capsys.readouterr().out.splitlines()[1:]] == wanted.split()
+
+
 def test_predict_errors(run_predict, tmp_path):
     with pytest.raises(SystemExit, match="no column 'b'"):
         run_predict("a,c\n1,2\n")

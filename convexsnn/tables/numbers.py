@@ -50,10 +50,13 @@ def number(cell: Any, mark: str) -> float:
     if isinstance(cell, str):
         if not _PATTERNS[mark].fullmatch(cell):
             return _TRUTHS.get(cell.strip().lower(), math.nan)
-        return float(
-            cell if mark == "." and cell.isascii() and _is_bare(cell) else cell.translate(_PLAIN[mark]).strip()
-        )
+        return float(cell if mark == "." and cell.isascii() and _is_bare(cell) else with_point(cell, mark))
     return float(cell) if isinstance(cell, (int, float, np.integer, np.floating, np.bool_, Decimal)) else math.nan
+
+
+def with_point(cell: str, mark: str) -> str:
+    """A number's own digits, with a decimal point and without groups."""
+    return cell.translate(_PLAIN[mark]).strip()
 
 
 def _is_bare(cell: str) -> bool:

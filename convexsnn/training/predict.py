@@ -87,16 +87,14 @@ def _outputs(model: torch.nn.Module, rows: Examples, encoding: Encoding) -> Arra
 
 
 def _as_written_out(table: Table, encoding: Encoding) -> list[list[Any]]:
-    """The file's columns, with decimal points throughout, and with the model's numbers in their plainest form."""
+    """The file's cells as they are, but for decimal commas, which become points."""
     columns = [column.tolist() for column in table.columns]
     numeric = [table.find(column.name) for column in encoding.columns if not column.categories]
-    for place in numeric:
-        values = numbers.parse(table.columns[place], table.mark or ".").tolist()
-        columns[place] = [cell if math.isnan(v) else v for cell, v in zip(columns[place], values, strict=True)]
     for place in range(len(columns) if table.mark == "," else 0):
         for row, cell in numbers.marked(table.columns[place]):
-            if "," in cell and math.isfinite(value := numbers.number(cell, ",")):
-                columns[place][row] = value
+            # Elsewhere than in the model's numbers, 1.234 may be a version or a date, and not a thousand.
+            if ("," in cell or place in numeric) and math.isfinite(numbers.number(cell, ",")):
+                columns[place][row] = numbers.with_point(cell, ",")
     return columns
 
 
