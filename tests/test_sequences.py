@@ -288,3 +288,33 @@ def test_damaged_records_are_refused(records):
     scipy.io.savemat(path, {"x": np.zeros((2, 9, 3)), "y": np.zeros((2, 9, 6))})
     with pytest.raises(ValueError, match=r"must hold x \(items, time, 4\)"):
         qt_database.load(records, download=False)
+
+
+@pytest.mark.parametrize("each_step", [False, True])
+def test_the_linear_baseline_of_many_features_builds_no_gram_matrix_and_agrees(each_step, monkeypatch):
+    labels = torch.randint(3, (40, 4 if each_step else 1)).expand(40, 4)
+    data = Labelled(torch.randn(40, 4, 60) + labels[..., None] * torch.randn(60) / 3, labels)
+    exact = baseline._fit(data, 4, each_step)
+    monkeypatch.setattr(baseline, "_MOST_SOLVED", 10)
+    monkeypatch.setattr(torch.linalg, "solve", None)
+    torch.testing.assert_close(baseline._fit(data, 4, each_step), exact, rtol=0, atol=2e-3)
+
+
+def test_a_run_says_how_it_read_the_file_and_what_it_doubts(tmp_path, capsys):
+    x, y = bumps(40)
+    train(tmp_path / "run", *SMALL, "trainer.max_epochs=1", saved(tmp_path, x=x, y=y), "data.ignore=Up")
+    said = capsys.readouterr().err
+    assert "as 40 items of 30 steps and 2 features, with one of 2 classes for each item (down, up)" in said
+    assert "Warning: data.ignore=Up matches no label in y" in said
+
+
+def test_one_hot_labels_and_swapped_axes_are_doubted(tmp_path):
+    def doubts(x, y):
+        saved(tmp_path, x=x, y=y)
+        return " ".join(reading.read(str(tmp_path / "mine.npz"), None).doubts)
+
+    (x, y), rng = bumps(40), np.random.default_rng(0)
+    channels_first = rng.normal(size=(40, 64, 200)).cumsum(2)
+    assert "one-hot" in doubts(x, np.eye(30)[np.arange(40) % 30])
+    assert "swapped" in doubts(x.transpose(0, 2, 1), y) and "swapped" in doubts(channels_first, y)
+    assert not doubts(x, y) and not doubts(x, x[..., 0] > 0.5) and not doubts(rng.random((40, 100, 700)) < 0.05, y)

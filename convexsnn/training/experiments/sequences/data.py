@@ -6,6 +6,7 @@ from torch import Tensor
 
 NO_LABEL = -100  # for padding too. It is the label that torch's cross-entropy ignores.
 _STEPS_A_PIECE = 2**16
+_NUMBERS_A_PIECE = 2**24  # of its input, which is copied in float64
 
 
 class Labelled(NamedTuple):
@@ -24,5 +25,5 @@ class Labelled(NamedTuple):
 
     def pieces(self) -> list["Labelled"]:
         """Few enough steps each that the activity of a network on them fits in memory."""
-        items = max(_STEPS_A_PIECE // self.x.shape[1], 1)
+        items = max(min(_STEPS_A_PIECE, _NUMBERS_A_PIECE // self.x.shape[2]) // self.x.shape[1], 1)
         return [Labelled(*piece) for piece in zip(self.x.split(items), self.labels.split(items), strict=True)]

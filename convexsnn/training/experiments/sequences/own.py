@@ -1,6 +1,7 @@
 """Classify a user's sequences, or each of their steps."""
 
 import math
+import sys
 import zlib
 
 import torch
@@ -8,6 +9,7 @@ from omegaconf import DictConfig
 from torch import Tensor, nn
 
 from convexsnn import _checks
+from convexsnn.training.configuration import is_main_process
 from convexsnn.training.experiment import Figures, Metrics
 from convexsnn.training.experiments.common import held_back, real
 from convexsnn.training.experiments.sequences import baseline, reading, units
@@ -49,6 +51,10 @@ class OwnSequences(Labelling):
         settings = cfg.data
         _checks.number("data.noise", settings.noise)
         found = reading.read(settings.path, None if settings.ignore is None else str(settings.ignore))
+        if is_main_process():  # now, and not after a run that the user would have stopped
+            print(f"Read {settings.path} as {found.summary()}.", file=sys.stderr)
+            for doubt in found.doubts:
+                print(f"Warning: {doubt}.", file=sys.stderr)
         x, labels = found.data
         checksum = zlib.crc32(labels.numpy().data, zlib.crc32(x.numpy().data))
         if settings.checksum not in (None, checksum):

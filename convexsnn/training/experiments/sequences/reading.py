@@ -1,6 +1,7 @@
 """A user's sequences, from a ``.npz`` file."""
 
 import zipfile
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,12 @@ from convexsnn.training.experiments.sequences.data import NO_LABEL, Labelled
 
 _MOST_BYTES = 2**33  # of the arrays, once unpacked
 _MOST_CLASSES = 1000  # beyond it, y is surely a measurement
+_LISTED = 12  # classes in a message
+# Axes look swapped if there are at most so many steps, as sensors have channels, and so many times more features.
+_FEW_STEPS, _MANY_TIMES = 32, 4
+# Or if there are more features than steps, and neighbours among them differ by this share of what steps do.
+_SMOOTHER = 0.5
+_SAMPLED = 2**20  # numbers of x that tell that
 
 
 class Found(NamedTuple):
@@ -18,6 +25,16 @@ class Found(NamedTuple):
     lengths: Array
     classes: list[str]
     each_step: bool
+    doubts: list[str]  # of whether the file means what it was read as
+
+    def summary(self) -> str:
+        items, steps, features = self.data.x.shape
+        labelled = "each step" if self.each_step else "each item"
+        listed = ", ".join(self.classes[:_LISTED]) + ", ..." * (len(self.classes) > _LISTED)
+        return (
+            f"{items:,} items of {'up to ' * bool((self.lengths < steps).any())}{steps:,} steps and {features:,} "
+            f"features, with one of {len(self.classes)} classes for {labelled} ({listed})"
+        )
 
 
 def _arrays(path: str) -> dict[str, Any]:
@@ -72,13 +89,15 @@ def _lengths(given: Array | None, items: int, steps: int) -> Array:
     return lengths.astype(np.int64)
 
 
-def _checked_y(y: Array, items: int, steps: int) -> Array:
+def _checked_y(y: Array, items: int, steps: int, features: int) -> Array:
     """As ``(items, 1)`` or ``(items, time)``."""
     if y.shape in ((items,), (items, 1), (items, steps), (items, steps, 1)):
         return y.reshape(items, -1)
     advice = ""
     if y.shape[:1] == (steps,):
         advice = ". If x has time first, swap its first two axes"
+    elif y.shape == (items, features):
+        advice = ". If y is one-hot, use y.argmax(-1); if x has time last, use x.transpose(0, 2, 1)"
     elif y.shape[:1] == (items,):
         advice = ". If y is one-hot, use y.argmax(-1)"
     raise ValueError(
@@ -99,8 +118,8 @@ def _names(values: Array) -> list[str]:
     return [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values.tolist()]
 
 
-def _labels(y: Array, within: Array, ignore: str | None) -> tuple[Array, list[str]]:
-    """Each entry's place among the classes, and their names."""
+def _labels(y: Array, within: Array, ignore: str | None) -> tuple[Array, list[str], list[str]]:
+    """Each entry's place among the classes, their names, and those of all values, the ignored one included."""
     counted = within[:, : y.shape[1]]
     values, places, counts = np.unique(y[counted], return_inverse=True, return_counts=True)
     names = _names(values)
@@ -115,7 +134,35 @@ def _labels(y: Array, within: Array, ignore: str | None) -> tuple[Array, list[st
         )
     labels = np.full(y.shape, NO_LABEL)
     labels[counted] = np.where(kept, kept.cumsum() - 1, NO_LABEL)[places]
-    return np.where(within, labels, NO_LABEL), classes
+    return np.where(within, labels, NO_LABEL), classes, names
+
+
+def _looks_swapped(x: Array) -> bool:
+    _, steps, features = x.shape
+    if features <= steps:
+        return False
+    if steps <= _FEW_STEPS and features >= _MANY_TIMES * steps:
+        return True
+    sample = x[: max(_SAMPLED // x[0].size, 1)].astype(np.float64)
+    return steps > 1 and bool(
+        np.abs(np.diff(sample, axis=2)).mean() < _SMOOTHER * np.abs(np.diff(sample, axis=1)).mean()
+    )
+
+
+def _doubts(x: Array, y: Array, ignore: str | None, values: list[str]) -> Iterator[str]:
+    _, steps, features = x.shape
+    if y.shape[1] > 1 and y.dtype.kind in "biuf" and np.isin(y, (0, 1)).all() and (y.sum(1) == 1).all():
+        yield (
+            f"y was read as a class for each of the {steps} steps, but each row has a single 1. "
+            "If it is one-hot, with a class for each item, use y.argmax(-1)"
+        )
+    if _looks_swapped(x):
+        yield (
+            f"x was read as {steps} steps of {features:,} features, but its axes look swapped. "
+            "If it is (items, channels, time), use x.transpose(0, 2, 1)"
+        )
+    if ignore is not None and ignore not in values:
+        yield f"data.ignore={ignore} matches no label in y, so all of them count: {', '.join(values[:_LISTED])}"
 
 
 def read(path: str, ignore: str | None) -> Found:
@@ -123,8 +170,8 @@ def read(path: str, ignore: str | None) -> Found:
     try:
         arrays = _arrays(path)
         x = _checked_x(arrays["x"])
-        items, steps, _ = x.shape
-        lengths, y = _lengths(arrays.get("lengths"), items, steps), _checked_y(arrays["y"], items, steps)
+        items, steps, features = x.shape
+        lengths, y = _lengths(arrays.get("lengths"), items, steps), _checked_y(arrays["y"], items, steps, features)
         within = np.arange(steps) < lengths[:, None]
         x[~within] = 0
         if not np.isfinite(x).all():
@@ -133,9 +180,9 @@ def read(path: str, ignore: str | None) -> Found:
                 f"x holds NaN or infinity, first at item {item}, step {step}, feature {feature}. "
                 "Fill it in; or if it is padding, give each item's length in an array called lengths"
             )
-        labels, classes = _labels(y, within, ignore)
+        labels, classes, values = _labels(y, within, ignore)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     used = (labels != NO_LABEL).any(1)
     data = Labelled(*(torch.from_numpy(values if used.all() else values[used]) for values in (x, labels)))
-    return Found(data, lengths[used], classes, each_step=y.shape[1] > 1)
+    return Found(data, lengths[used], classes, each_step=y.shape[1] > 1, doubts=list(_doubts(x, y, ignore, values)))
