@@ -39,6 +39,17 @@ class Modelless(Experiment):
 
 class Lossless(Rings):
     loss = Experiment.loss
+
+
+class Rowless(Rings):
+    def __init__(self, cfg):
+        super().__init__(cfg)
+        self.x = self.target = torch.empty(0)
+
+
+class Loading(Rowless):
+    def train_dataloader(self):
+        return [torch.ones(3, 2)]
 """
 
 
@@ -145,3 +156,10 @@ def test_a_users_file_cannot_add_keys_that_the_loop_ignores(folder, tmp_path):
         file.write("  precison: 64\n")
     with pytest.raises(SystemExit, match="Did you mean trainer.precision?"):
         own(tmp_path / "run")
+
+
+def test_an_experiment_that_means_to_train_and_has_no_rows_is_told(capsys):
+    with pytest.raises(SystemExit, match="Loading would train nothing.*train_dataloader"):
+        command(*OWN, *SHORT, "_target_=more.Loading")
+    command(*OWN, *SHORT, "_target_=more.Rowless")
+    assert "Rowless has a loss but no x, so nothing was trained" in capsys.readouterr().err

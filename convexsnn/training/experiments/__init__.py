@@ -27,6 +27,20 @@ _CLASSES = {
     "sequences": "sequences.own.OwnSequences",
 }
 _CLASSES_BY_RULE = {("table", "search"): "table.by_search.TableSearch"}
+_LIGHTNINGS = ("train_dataloader", "training_step", "configure_optimizers")  # hooks that the loop does not call
+
+
+def _check_trains(experiment: Experiment) -> None:
+    """An experiment without rows is only tested, which one that says how to train cannot have meant."""
+    name = type(experiment).__name__
+    hooks = " and ".join(hook for hook in _LIGHTNINGS if hasattr(experiment, hook))
+    advice = "The loop trains by loss, on the rows of self.x and self.target"
+    if hooks and not len(experiment.x):
+        raise ValueError(f"{name} would train nothing: it has no x, and nothing calls its {hooks}. {advice}.")
+    if hooks:
+        experiment.warnings.append(f"Nothing called {name}'s {hooks}. {advice}.")
+    elif not len(experiment.x) and type(experiment).loss is not Experiment.loss:
+        experiment.warnings.append(f"{name} has a loss but no x, so nothing was trained. {advice}.")
 
 
 def _check_complete(experiment: Experiment) -> None:
@@ -38,6 +52,7 @@ def _check_complete(experiment: Experiment) -> None:
         raise ValueError(f"{name}.__init__ must set self.model to a torch module")
     if len(experiment.x) != len(experiment.target):
         raise ValueError(f"{name} has {len(experiment.x)} rows in x, but {len(experiment.target)} in target")
+    _check_trains(experiment)
     for method in ("loss", "validate", "test") if len(experiment.x) else ("test",):
         if getattr(type(experiment), method) is getattr(Experiment, method):
             raise ValueError(f"{name} must define {method}")
