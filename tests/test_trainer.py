@@ -197,3 +197,15 @@ def test_watching_changes_no_result(tmp_path):
     options = (*SMALL, "model.noise=0.05", "trainer.evaluate_every=2")
     assert train(tmp_path / "watched", *options, WATCH) == train(tmp_path / "alone", *options)
     assert (tmp_path / "watched/curves.csv").read_text() == (tmp_path / "alone/curves.csv").read_text()
+
+
+def test_the_learning_rate_monitor_logs_each_steps_own_rate_across_a_resume(tmp_path):
+    monitor = ["+callbacks.rates._target_=lightning.pytorch.callbacks.LearningRateMonitor"]
+    with signal_at(5, signal.SIGTERM), pytest.raises(SystemExit):
+        train(tmp_path, *SMALL, *monitor, "logger=csv", "rule=implicit", "rule.lr=0.09", "rule.schedule=linear")
+    train(tmp_path, f"resume={tmp_path}")
+    rows = [row for path in sorted(tmp_path.glob("csv/*/metrics.csv")) for row in csv.DictReader(path.open())]
+    rates = [
+        (int(row["step"]), float(rate)) for row in rows if (rate := row.get("lr-AdamW") or row.get("lr-AdamW/pg1"))
+    ]
+    assert rates == [(0, 0.09), (3, pytest.approx(0.06)), (6, pytest.approx(0.03))]

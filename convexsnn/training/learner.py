@@ -69,12 +69,17 @@ class Learner(lightning.LightningModule):
         # Callbacks read these as trainer.current_epoch and trainer.global_step.
         loop.epoch_progress.current.processed = loop.epoch_progress.current.completed = epochs
         loop.epoch_loop.manual_optimization.optim_step_progress.total.completed = self.steps
+        loop.epoch_loop.on_load_checkpoint({"_batches_that_stepped": self.steps})  # and this is their loggers' step
+        self._set_rates()
+
+    def _set_rates(self) -> None:
+        """Those of the next step, which callbacks read before it begins."""
+        for group, rate in zip(self.optimizer.param_groups, self.base_rates, strict=True):
+            group["lr"] = rate * self.schedule.factor(self.steps)
 
     def training_step(self, batch: Batch) -> Tensor:
         shares = batch.rows.tensor_split(self.trainer.world_size)
         self.batches.seed_step(batch.step, skip=sum(map(len, shares[: self.global_rank])))
-        for group, rate in zip(self.optimizer.param_groups, self.base_rates, strict=True):
-            group["lr"] = rate * self.schedule.factor(batch.step)
         self.optimizer.zero_grad()
         pieces = min(self.pieces, *map(len, shares))  # as many on every rank
         mine, mean_share = shares[self.global_rank], len(batch.rows) / len(shares)  # DDP averages the ranks evenly
@@ -87,6 +92,7 @@ class Learner(lightning.LightningModule):
         if not _checks.all_finite(torch.stack([self.last_loss, *(p.detach().sum() for p in self.parameters())])):
             raise RunawayError("The loss or the weights are no longer finite.")
         self.batches.next_step = batch.step + 1
+        self._set_rates()
         return self.last_loss
 
     def _learn_from(self, rows: Tensor, mean_share: float) -> Tensor:
