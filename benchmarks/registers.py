@@ -1,5 +1,7 @@
 """Compile every Triton kernel for sm_80 and sm_90, with no GPU, and report its registers and spills.
 
+The kernels of the first case are compiled for an AMD card too, which shows only that they do compile.
+
 The arguments are those of real calls, so Triton specialises each kernel as it would on a device.
 """
 
@@ -24,6 +26,7 @@ from convexsnn.kernels.gpu import backend as gpu
 from convexsnn.kernels.gpu import tiles
 
 TARGETS = (80, 90)
+AMD = GPUTarget("hip", "gfx942", 64)
 _REPEATED = ("_trial", "_sites", "_sites_phase")  # are launched until they report an end, which here they never would
 
 
@@ -65,14 +68,16 @@ def launches(calls: Iterable[Use]) -> dict[str, tuple[Any, dict[str, Any]]]:
     return seen
 
 
-def resources(kernel: Any, arguments: dict[str, Any], target: int) -> str:
+def compiled(kernel: Any, arguments: dict[str, Any], target: GPUTarget) -> dict[str, Any]:
     driver = SimpleNamespace(
-        get_current_device=lambda: target,
-        get_current_stream=lambda _: 0,
-        get_current_target=lambda: GPUTarget("cuda", target, 32),
+        get_current_device=lambda: target.arch, get_current_stream=lambda _: 0, get_current_target=lambda: target
     )
     triton.runtime.driver.set_active(driver)
-    ptx = kernel.warmup(grid=(1,), **arguments).asm["ptx"]
+    return kernel.warmup(grid=(1,), **arguments).asm
+
+
+def resources(kernel: Any, arguments: dict[str, Any], target: int) -> str:
+    ptx = compiled(kernel, arguments, GPUTarget("cuda", target, 32))["ptx"]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(ptx)
         command = [triton.knobs.nvidia.ptxas.path, "-v", "-arch", re.findall(r"\.target (\w+)", ptx)[0], "kernel.ptx"]
@@ -90,6 +95,9 @@ def main() -> None:
         for name, (kernel, arguments) in launches(uses(case).values()).items():
             used = " | ".join(resources(kernel, arguments, target) for target in TARGETS)
             print(f"| {name} | {arguments['num_warps']} | {used} |", flush=True)
+    with mock.patch.object(torch.version, "hip", "a stand-in"):
+        found = launches(uses(next(iter(CASES.values()))).values())
+        print(f"\n{sum('hsaco' in compiled(*launch, AMD) for launch in found.values())} kernels compile for {AMD.arch}")
 
 
 if __name__ == "__main__":

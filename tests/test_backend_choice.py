@@ -84,3 +84,39 @@ def test_training_stays_on_the_cpu_when_the_gpu_has_no_kernels(cause, monkeypatc
     assert not choice("auto", "auto") and cause in capsys.readouterr().err
     assert not choice("auto", "numba") and not choice("cpu", "auto")
     assert choice("gpu", "auto") and choice("auto", "reference")
+
+
+def placed(monkeypatch, gpus, **trainer):
+    from omegaconf import OmegaConf
+
+    from convexsnn.training.devices import place
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+    settings = {"accelerator": "auto", "devices": "auto", "num_nodes": 1, "strategy": "auto", **trainer}
+    return place(OmegaConf.create({"trainer": settings, "model": {}}))
+
+
+@pytest.mark.parametrize("trainer", [{"strategy": "ddp"}, {"devices": 2}], ids=str)
+def test_ranks_all_take_their_gpus_and_none_probes_the_first(trainer, cause, monkeypatch):
+    assert placed(monkeypatch, 2, **trainer)[:2] == ("cuda", 2)
+    assert backends.triton_fault.cache_info().misses == 0
+
+
+def test_a_run_that_sees_too_few_gpus_says_how_to_ask_for_them(monkeypatch):
+    with pytest.raises(ValueError, match="needs 4 GPUs on each machine, but sees 1: lower trainer.devices"):
+        placed(monkeypatch, 1, devices=4)
+    srun = {"NTASKS": "2", "NTASKS_PER_NODE": "2", "NNODES": "1", "PROCID": "1", "LOCALID": "1", "STEP_ID": "0"}
+    for name, value in srun.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    with pytest.raises(ValueError, match="--gpus-per-node=2 in place of --gpus-per-task"):
+        placed(monkeypatch, 1, strategy="ddp")
+
+
+@needs_triton
+def test_amd_cards_get_no_register_limit(monkeypatch):
+    from convexsnn.kernels.gpu import tiles
+
+    assert tiles.all_registers(warps=16) == {"maxnreg": 128}
+    monkeypatch.setattr(torch.version, "hip", "6.4")
+    assert tiles.all_registers(warps=16) == {}
