@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import snntorch
 import torch
-from helpers import assert_all_close, output_of
+from helpers import ROOT, assert_all_close, blocks, output_of
 from snntorch.export_nir import export_to_nir
 from snntorch.import_nir import import_from_nir
 from torch import nn
@@ -262,6 +262,56 @@ def test_what_norse_imports(norse, options, tmp_path):
     cs.nir.save(net, tmp_path / "net.nir", 1e-3)
     peer = norse.from_nir(nir.read(tmp_path / "net.nir"), dt=1e-3)
     assert torch.equal(stepwise(peer, x), net(x)[0]) and net(x)[0].any()
+
+
+def test_a_norse_lif_cell_loads_as_the_manual_says(norse):
+    six = torch.ones(6)
+    rates = {"tau_mem_inv": 200 * six, "tau_syn_inv": 300 * six}
+    cell = norse.LIFCell(norse.LIFParameters(**rates, v_leak=0 * six, v_th=0.3 * six, v_reset=0 * six))
+    peer, x = norse.SequentialState(nn.Linear(4, 6), cell), torch.randn(60, 3, 4)
+    names = {"norse": importlib.import_module("norse"), "nir": nir, "cs": cs, "model": peer, "sample": x[0, :1]}
+    exec(*blocks(ROOT / "docs/nir.md", "py"), names)
+    assert torch.equal(names["net"](x)[0], stepwise(peer, x)) and stepwise(peer, x).mean() > 0.02
+
+
+def test_norse_drops_the_integrator_of_a_readout(norse, tmp_path):
+    readout, x = cs.Readout(4, 2), torch.randn(20, 3, 4)
+    cs.nir.save(readout, tmp_path / "net.nir", 1e-3)
+    peer = norse.from_nir(nir.read(tmp_path / "net.nir"), dt=1e-3)
+    assert_all_close([stepwise(peer, x)], [x @ readout.input_weight.T], 1e-5)
+
+
+def test_snntorchs_default_reset_loads_when_it_is_named():
+    six = torch.ones(6)
+    leaky = snntorch.Leaky(0.9 * six, threshold=six / 2, init_hidden=True)
+    peer = nn.Sequential(nn.Linear(4, 6), snntorch.Synaptic(six / 2, 0.8 * six, six, init_hidden=True), leaky)
+    x = 2 * torch.randn(60, 3, 4)
+    wanted = torch.stack([peer(step) for step in x])
+    exported = export_to_nir(peer, x[0, 0])
+    assert torch.equal(cs.nir.load(exported, DT, reset="subtract")(x)[0], wanted)
+    assert cs.nir.load(exported, DT)(x)[0].sum() < wanted.sum()
+
+
+def test_another_reset_needs_neurons_that_reset_to_rest():
+    with pytest.raises(ValueError, match="'x' with reset='soft': its v_reset"):
+        cs.nir.load(graph([2], "input x output", x=neurons(nir.LIF, 2)), DT, reset="soft")
+    with pytest.raises(ValueError, match="reset must be one of"):
+        cs.nir.load(graph([2], "input output"), DT, reset="zero")
+
+
+def test_integrators_that_count_time_in_steps_name_dt():
+    sinabs = graph([2], "input x output", x=nir.IF(r=np.ones(2), v_threshold=np.ones(2)))
+    with pytest.warns(UserWarning, match="r = 1, so at dt=0.0001 .* with dt=1"):
+        cs.nir.load(sinabs, DT)
+    with warnings.catch_warnings(action="error"):
+        assert cs.nir.load(sinabs, 1)(torch.full((9, 1, 2), 0.4))[0].sum() == 6
+
+
+def test_a_subgraph_that_declares_the_wrong_size_goes_by_its_weights(tmp_path):
+    parts = {"w": affine(4, 3), "n": neurons(nir.LIF, 3)}
+    nir.write(tmp_path / "net.nir", graph([4], "input inner output", inner=graph([3], "input w n output", **parts)))
+    x, plain = torch.randn(30, 2, 4), cs.nir.load(graph([4], "input w n output", **parts), DT)
+    assert torch.equal(cs.nir.load(tmp_path / "net.nir", DT)(x)[0], plain(x)[0])
 
 
 def test_what_nir_cannot_express_is_refused_by_name(tmp_path):

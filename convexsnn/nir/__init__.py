@@ -19,7 +19,7 @@ def _require_package() -> None:
         raise ImportError("cs.nir needs the package nir, which the extra convexsnn[nir] has: pip install nir")
 
 
-def load(path_or_graph: Any, dt: float, *, dtype: torch.dtype | None = None) -> nn.Module:
+def load(path_or_graph: Any, dt: float, *, reset: str = "hard", dtype: torch.dtype | None = None) -> nn.Module:
     """A trainable network, called as ``output, state = net(x, state=None)`` on x ``(time, batch, *)``.
 
     It is a ``Stack``, unless the graph has branches or cycles through several layers.
@@ -27,16 +27,19 @@ def load(path_or_graph: Any, dt: float, *, dtype: torch.dtype | None = None) -> 
     Args:
         path_or_graph: a ``.nir`` file, or a ``nir.NIRGraph``, which is left as it is.
         dt: the step of the forward Euler method, in the unit of the graph's time constants.
+        reset: "hard", as NIR defines it; or "subtract" or "soft", as for ``LIF``. A graph does not tell which its
+            network was trained with, and snnTorch's default is "subtract".
         dtype: of the network, by default torch's.
     """
     _require_package()
     from convexsnn.nir import _loading
 
     _checks.number("dt", dt, positive=True)
+    _checks.choice("reset", reset, ("hard", "subtract", "soft"))
     _checks.floating(dtype)
     graph = _loading.read(path_or_graph) if isinstance(path_or_graph, (str, os.PathLike)) else path_or_graph
     with torch.random.fork_rng(devices=[]):  # the first weights of its layers are drawn, and then replaced
-        return _loading.network(graph, float(dt), dtype or torch.get_default_dtype())
+        return _loading.network(graph, float(dt), reset, dtype or torch.get_default_dtype())
 
 
 def save(net: nn.Module, path: _files.PathLike, dt: float, *, input_shape: Sequence[int] | None = None) -> None:

@@ -1,15 +1,17 @@
 """From a NIR graph to a network."""
 
 import collections
+import warnings
 from typing import Any
 
+import h5py
 import nir
 import numpy as np
 import torch
 from torch import nn
 
 from convexsnn import _checks, _files
-from convexsnn.layers import Stack
+from convexsnn.layers import LIF, Neurons, Stack
 from convexsnn.layers._chaining import has_state
 from convexsnn.layers.wired import INPUT, OUTPUT, Graph
 from convexsnn.nir import _euler, _modules, _shapes
@@ -18,12 +20,21 @@ from convexsnn.nir._shapes import Shape, naming
 from convexsnn.nir._wiring import Wiring
 
 _ITEM_AXES = {nir.Affine: 1, nir.Linear: 1, nir.Conv1d: 2, nir.Conv2d: 3}
+_SHORT_STEP = 0.1  # below it, a graph whose integrators have r = 1 has hardly meant its input to shrink by dt
+
+
+def _unchecked(node: dict[str, Any]) -> dict[str, Any]:
+    """Without nir's check of the declared sizes, which some libraries' files fail. The true ones are checked here."""
+    if node["type"] != "NIRGraph":
+        return node
+    return {**node, "nodes": {name: _unchecked(inner) for name, inner in node["nodes"].items()}, "type_check": False}
 
 
 def read(path: _files.PathLike) -> Any:
     with open(path, "rb") as file:
         try:
-            return nir.read(file, type_check=False)  # which some libraries' files fail; shapes are checked here
+            with h5py.File(file, "r") as content:  # nir.read would check each subgraph, whatever it is told
+                return nir.dict2NIRNode(_unchecked(nir.serialization.hdf2dict(content["node"])))
         except Exception as error:  # h5py and nir raise many kinds
             raise ValueError(f"{path} is not a NIR graph, or it is truncated or damaged ({error!r})") from None
 
@@ -147,8 +158,29 @@ def _assembled(wiring: Wiring, shapes: dict[str, Shape]) -> nn.Module:
     return Graph(modules, edges, late_edges, {names[source]: shapes[source] for source, _ in late})
 
 
-def network(graph: Any, dt: float, dtype: torch.dtype) -> nn.Module:
+def _warn_of_steps_as_units(nodes: dict[str, Any], dt: float) -> None:
+    integrators = {name: node for name, node in nodes.items() if isinstance(node, (nir.I, nir.IF))}
+    names = [name for name, node in integrators.items() if (_euler.array(node, "r") == 1).all()]
+    if names and dt < _SHORT_STEP:
+        warnings.warn(
+            f"The node {names[0]!r} has r = 1, so at dt={dt:g} it takes only that share of its input, and may never "
+            "fire. Libraries that count time in steps, such as Sinabs, write that: load their graphs with dt=1.",
+            stacklevel=4,
+        )
+
+
+def _set_reset(wiring: Wiring, reset: str) -> None:
+    for name, layer in wiring.nodes.items():
+        if not isinstance(layer, (LIF, Neurons)) or layer.threshold is None:
+            continue
+        if layer.reset_voltage is not None and reset != "hard":
+            raise ValueError(f"Cannot load {name!r} with reset={reset!r}: its v_reset is not its resting voltage")
+        layer.reset = reset
+
+
+def network(graph: Any, dt: float, reset: str, dtype: torch.dtype) -> nn.Module:
     wiring, shape = _flat(graph)
+    as_given = dict(wiring.nodes)
     batch_axes = _batch_axes(wiring, shape)
     for name, node in wiring.nodes.items():
         with naming(f"Cannot load the node {name!r} ({type(node).__name__})"):
@@ -160,6 +192,8 @@ def network(graph: Any, dt: float, dtype: torch.dtype) -> nn.Module:
         if isinstance(node, Stepped):
             with naming(f"Cannot load the neurons {name!r} with their weights"):
                 _fuse(wiring, name, node)
+    _set_reset(wiring, reset)
+    _warn_of_steps_as_units(as_given, dt)
     net: Any = _assembled(wiring, _output_shapes(wiring, shape[batch_axes:])).to(dtype)
     for name, value in net.state_dict().items():
         _checks.finite(**{f"{name}, in {dtype},": value})
