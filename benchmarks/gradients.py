@@ -1,4 +1,4 @@
-"""Forward plus backward against differentiable QP solvers, and the fused surrogate pass against autograd."""
+"""The layer against DAQP and against differentiable QP solvers, and the fused surrogate pass against autograd."""
 
 import copy
 import importlib.util
@@ -10,6 +10,7 @@ import cvxpy
 import moreau
 import moreau.torch
 import torch
+import with_daqp
 from common import race, race_in_loops, random_layer, relative, standings, start
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
@@ -20,6 +21,7 @@ Solver = Callable[[Tensor], Tensor]
 JUMPS = (1.0, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02)  # cheapest first, as are the next two
 TOLERANCES = (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-6)
 ITERATIONS = range(4, 21)
+SIZES = ((256, 64, 8), (128, 300, 7), (128, 256, 64))  # (batch, N, M)
 
 
 def with_cvxpylayers(layer: cs.ConvexSNN, **settings: object) -> Solver:
@@ -94,7 +96,7 @@ def _ladders(layer: cs.ConvexSNN, batch: int, slow: bool) -> dict[str, Iterable[
 
 def _against(slow: bool) -> None:
     """Every solver takes the cheapest of its settings that is within 1% of the optimum."""
-    for batch, N, M in ((256, 64, 8), (128, 300, 7), (128, 256, 64)):
+    for batch, N, M in SIZES:
         layer, x = random_layer(N, M), torch.randn(batch, 4, requires_grad=True)
         truth = layer.optimum(x).detach()
         solvers = {name: cheapest(ladder, x, truth) for name, ladder in _ladders(layer, batch, slow).items()}
@@ -107,6 +109,24 @@ def _against(slow: bool) -> None:
         standings(f"{title}, a call a turn", race(runners, 15, 8), error=errors, error_of_the_encoders_gradient=off)
         if not slow:
             standings(f"{title}, in a loop", race_in_loops(runners, calls=8, rounds=8))
+
+
+def by_daqp(layer: cs.ConvexSNN, x: Tensor) -> Tensor:
+    demands = (x @ layer.forward_weight.T - layer.threshold).double().numpy()
+    return torch.from_numpy(with_daqp.shortest(layer.encoder.double().numpy(), demands))
+
+
+@torch.no_grad()
+def forward() -> None:
+    """DAQP is the fastest peer, but has no gradient."""
+    for batch, N, M in SIZES:
+        layer, x = random_layer(N, M), torch.randn(batch, 4)
+        truth = layer.optimum(x)
+        solvers: dict[str, Solver] = {"convexsnn": cheapest((with_spikes(layer, jump) for jump in JUMPS), x, truth)}
+        solvers["DAQP"] = partial(by_daqp, layer)
+        times = race_in_loops({name: partial(solver, x) for name, solver in solvers.items()}, calls=8, rounds=20)
+        errors = {name: relative(solver(x), truth) for name, solver in solvers.items()}
+        standings(f"The forward pass, (batch, N, M) = {batch, N, M}", times, error=errors)
 
 
 def implicit() -> None:
@@ -129,4 +149,4 @@ def surrogate() -> None:
 
 
 if __name__ == "__main__":
-    start(__doc__, implicit, slower_peers, surrogate)
+    start(__doc__, forward, implicit, slower_peers, surrogate)

@@ -1,9 +1,10 @@
-"""Quadratic programs against Moreau's active-set method and OSQP, and public test problems."""
+"""Quadratic programs against DAQP, Moreau's active-set method and OSQP, and public test problems."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
+import daqp
 import moreau
 import moreau.torch
 import numpy as np
@@ -11,6 +12,7 @@ import osqp
 import scipy.optimize
 import scipy.sparse
 import torch
+import with_daqp
 from common import data_folder, duration, once, race, race_in_loops, relative, standings, start, table
 
 from convexsnn import solve
@@ -77,15 +79,18 @@ def _race(title: str, batch: Batch) -> None:
 
     def by_moreau() -> Any:
         peer.setup(P, A)
-        return peer.solve(batch.q, batch.b)
+        return peer.solve(batch.q, batch.b).x
 
-    runners: dict[str, Callable[[], Any]] = {name: partial(ours, **options) for name, options in MODES.items()}
-    runners["Moreau"] = by_moreau
+    def by_spikes(**options: Any) -> torch.Tensor:
+        return ours(**options).x
+
+    runners: dict[str, Callable[[], Any]] = {name: partial(by_spikes, **options) for name, options in MODES.items()}
+    runners |= with_daqp.both_ways(batch.P, batch.q, batch.A, batch.lower(), batch.b) | {"Moreau": by_moreau}
     exact = ours(tol=1e-10)
     assert (exact.status == solve.Status.OPTIMAL).all()
-    gaps = {name: (torch.as_tensor(run().x) - exact.x).norm(dim=1) for name, run in runners.items()}
+    gaps = {name: (torch.as_tensor(run()) - exact.x).norm(dim=1) for name, run in runners.items()}
     errors = {name: float((gap / exact.x.norm(dim=1)).max()) for name, gap in gaps.items()}
-    spikes = {name: float(runners[name]().steps.double().mean()) for name in MODES}
+    spikes = {name: float(ours(**options).steps.double().mean()) for name, options in MODES.items()}
     assert max(errors[name] for name in MODES) <= ACCURACY
     standings(title, race(runners, 15, 5), worst_error=errors, spikes_an_item=spikes)
 
@@ -152,10 +157,20 @@ def prepared() -> None:
 
         return run
 
+    model = daqp.Model()
+    model.setup(batch.P, costs[0], batch.A, b)
+
+    def by_daqp() -> list[Any]:
+        found = []
+        for q in costs:
+            model.update(f=q)
+            found.append(model.solve()[0])
+        return found
+
     def error(run: Callable[[], list[Any]]) -> float:
         return float(((torch.from_numpy(np.stack(run())) - exact).norm(dim=1) / exact.norm(dim=1)).max())
 
-    runners = {"convexsnn, sliding": by_spikes}
+    runners = {"convexsnn, sliding": by_spikes, "DAQP": by_daqp}
     for name, polishing in (("OSQP", False), ("OSQP, polishing", True)):
         runners[name] = next(run for k in range(3, 12) if error(run := osqp_at(10.0**-k, polishing)) <= ACCURACY)
     times = {name: time / calls for name, time in race_in_loops(runners, 1, 20).items()}
