@@ -77,3 +77,14 @@ def test_least_squares_says_whose_answer_it_gives():
     A, b = np.array([[1.0, 0.3], [0.2, 1.0], [1.0, 1.0]]), [1.0, 2.0, 0.5]
     assert "x is the polish's" in lstsq(A, b).message
     assert "polish" not in lstsq(A, b, polish=False, tol=1e-2).message
+
+
+@pytest.mark.parametrize("seed", [1532, 2495, 3251, 3671])  # about one in a thousand drifts
+def test_a_drift_along_an_endless_optimal_face_gives_no_false_optimum(seed):
+    rng = np.random.default_rng([seed, 4, 1])
+    n, m = rng.integers(2, 9), rng.integers(1, 8)
+    A, x = rng.normal(size=(m, n)) * (rng.uniform(size=(m, n)) < rng.choice([0.3, 1])), rng.normal(size=n)
+    pressed, units = rng.uniform(size=m) < 0.5, 10 ** rng.uniform(-4, 4, n)
+    cost = -(pressed * rng.uniform(0.1, 1, m)) @ A
+    found = lp(cost * units, A * units, upper=A @ x + ~pressed * rng.uniform(0.1, 1, m))
+    assert found.status == Status.UNCONVERGED or found.objective.item() == pytest.approx(cost @ x, rel=1e-3)

@@ -145,6 +145,8 @@ class PreparedQP:
             solver.withdraw_false_optima(own)
             if len(unsolved := solver.worth_another_try(scaled.singular)):
                 solver.try_again(unsolved, own, partial(self._frame, own, fixed))
+        if scaled.any_linear:
+            solver.withdraw_drifted_optima(scaled.linear)
         return outcome.solution(solver.outcome(), batch, dtype, device, options)
 
 

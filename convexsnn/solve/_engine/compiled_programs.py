@@ -33,6 +33,7 @@ from convexsnn.solve.solution import Status
 PRECISION = Precision(dependent=1e-11, margin=1e-13)  # above a lasso's, since the atoms carry the whitening's rounding
 _RETRY = 0.5  # after a polish has failed, the factor by which the rough residual must fall before the next
 _BALANCED = 1e-9  # of q along P's flat directions, for what the multipliers leave of it; well below any tol
+_DRIFTED = 1e4  # times the bounds that press on x. Nearer than that, a small residual bounds the duality gap too.
 _FAR = 100  # a bound that is this many times the next smaller one says "no limit", and not how large x is
 
 
@@ -94,6 +95,34 @@ class ProgramBatch(CompiledBatch):
                     status[item] = UNCONVERGED
                     self.state.records[item].ended = True
                     points.figures[BEST, item, RESIDUAL] = np.inf
+
+    def withdraw_drifted_optima(self, linear: Array) -> None:
+        """A linear program's x can drift along an endless optimal face, until rounding hides its residual.
+
+        The duality gap still shows it, or a row that the drift has no part in. ``linear`` is by matrix.
+        """
+        programs = self.programs
+        points = self.state.points
+        records = self.state.records
+        items = np.flatnonzero(linear[programs.matrix_of] & (records["status"] == OPTIMAL))
+        x, dual, matrices = points.x[BEST, items], points.dual[BEST, items], programs.matrix_of[items]
+        bounds = np.nan_to_num(np.where(dual > 0, programs.upper[items], programs.lower[items]), posinf=0, neginf=0)
+        reach = np.abs(bounds * (dual != 0) / programs.matrices.scaled_lengths[matrices]).max(1, initial=0)
+        far = (reach > 0) & (np.abs(x / programs.matrices.units[matrices]).max(1) > _DRIFTED * reach)
+        for item, pressing in zip(items[far].tolist(), (dual * bounds)[far], strict=True):
+            if self._is_off(item, pressing, self.settings.tol**0.5):
+                records[item].status = UNCONVERGED
+                records[item].ended = True
+                points.figures[BEST, item, RESIDUAL] = np.inf
+
+    def _is_off(self, item: int, pressing: Array, share: float) -> bool:
+        """By that share of the terms. ``pressing`` is each multiplier times its bound."""
+        programs = self.programs
+        x = self.state.points.x[BEST, item]
+        A = programs.matrices.A[programs.matrix_of[item]]
+        beyond = np.maximum(A @ x - programs.upper[item], programs.lower[item] - A @ x)
+        gap = abs(programs.q[item] @ x + pressing.sum())
+        return bool(gap > share * np.abs(pressing).sum() or (beyond > share * (np.abs(A) @ np.abs(x))).any())
 
     def _has_ray(self, item: int, own: Scaled) -> bool:
         even, _, _ = self._in_even_units(item, own.matrices)
