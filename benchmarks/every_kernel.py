@@ -11,6 +11,7 @@ import convexsnn as cs
 
 Use = Callable[[str, str], Sequence[Tensor]]  # from a back end and a device to all results and gradients
 _FEATURES, _ITEMS = 4, 2
+_MOST_POLISHED = 4096  # neurons, on the Triton back end
 _MOST_FILTERS = 224  # as in the sparse-coding paper
 
 
@@ -99,8 +100,18 @@ def uses(case: Case) -> dict[str, Use]:
             cs.solve.conv_lasso(filters.to(device), image.to(device), 0.1, backend=backend, **options).x
         ]
 
+    def convex(neurons: int, **options: Any) -> Use:
+        return _both_passes(cs.ConvexSNN(_FEATURES, M, neurons, dtype=dtype, **options), x, cs.ConvexSNN.trial)
+
+    def dale(**options: Any) -> Use:
+        return _both_passes(cs.DaleSNN(_FEATURES, M, N, N, jump=0.5, dtype=dtype, **options), x, cs.DaleSNN.trial)
+
     return {
-        "trial": _both_passes(cs.ConvexSNN(_FEATURES, M, N, dtype=dtype, **short), x, cs.ConvexSNN.trial),
+        "trial": convex(N, **short),
+        "tolerance": convex(N, tolerance=0.1),
+        "polish": convex(min(N, _MOST_POLISHED), polish=True),
+        "DaleSNN": dale(),
+        "DaleSNN, tolerance": dale(tolerance=0.1),
         "simulate": _both_passes(cs.ConvexSNN(_FEATURES, M, N, dtype=dtype, **case.convex), x, simulate),
         "LIF": _both_passes(cs.LIF(_FEATURES, N, dtype=dtype, **case.lif), x, lif),
         "LIF, adaptive": _both_passes(cs.LIF(_FEATURES, N, dtype=dtype, **adaptive), x, recorded),

@@ -27,6 +27,10 @@ from convexsnn.kernels.gpu import tiles
 
 TARGETS = (80, 90)
 AMD = GPUTarget("hip", "gfx942", 64)
+_VARIANTS = {
+    "_ramp": {"CHUNK": " (polish)"},
+    "_pair_trial": {"RAMPED": " (tolerance)"},
+}
 _REPEATED = ("_trial", "_sites", "_sites_phase")  # are launched until they report an end, which here they never would
 
 
@@ -42,7 +46,9 @@ def launches(calls: Iterable[Use]) -> dict[str, tuple[Any, dict[str, Any]]]:
     def note(kernel: Any, programs: int, **arguments: Any) -> None:
         name = kernel.fn.__name__
         launched.append(name)
-        seen.setdefault(name.lstrip("_") + (" (tape)" if arguments.get("MARGIN") else ""), (kernel, arguments))
+        variant = "".join(label for flag, label in _VARIANTS.get(name, {}).items() if arguments.get(flag))
+        variant += " (exact)" * (arguments.get("SOLVES", 1) > 1)
+        seen.setdefault(name.lstrip("_") + (" (tape)" if arguments.get("MARGIN") else variant), (kernel, arguments))
         if name in _REPEATED:
             raise _Enough
 

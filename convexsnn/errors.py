@@ -6,7 +6,7 @@ class SimulationError(RuntimeError, ValueError):
 
 
 class InfeasibleError(SimulationError):
-    """No readout meets every neuron's constraint, or a ``DaleSNN``'s would be below zero."""
+    """No readout meets every neuron's constraint, or a ``DaleSNN``'s excitatory neurons are all silenced."""
 
 
 class UnboundedError(SimulationError):

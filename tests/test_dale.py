@@ -198,25 +198,43 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
-def test_an_output_below_the_offset_is_never_clipped(call):
-    layer, x = zigzag(), torch.tensor([[1.0], [10.0]])
-    with pytest.raises(errors.InfeasibleError, match="Item 1 .* below zero.* offset by more than 2,"):
-        call(layer, x)
-    with pytest.raises(errors.InfeasibleError, match="Item 1"), cs.deferred_checks():
-        call(layer, x)
-    assert layer.optimum(x)[1] == -8
-    layer.offset = 8.5
-    assert layer(x)[1].item() == pytest.approx(-8, abs=0.02)
+@pytest.mark.parametrize("backend", ["reference", *FAST])
+@pytest.mark.parametrize("options", [{}, {"noise": 1e-3}, {"tolerance": 0.02}, {"polish": True}], ids=str)
+def test_the_offset_rises_for_an_output_below_it(options, backend):
+    place = {"device": device_of(backend), "backend": backend}
+    layer = zigzag(jump=0.2, offset=2.0, duration=0.1, settle=0.02, dt=0.01, **place, **options)
+    y = layer(torch.tensor([[1.0], [10.0]], device=place["device"]))
+    assert y[1].item() == pytest.approx(-8, abs=0.4) and layer.offset == 2
 
 
-@pytest.mark.parametrize(("offset", "lacking"), [(6.0, 9), (7.1, 7.9), (14.0, 1)])
-def test_nor_is_one_that_has_too_little_drive(offset, lacking):
+@pytest.mark.parametrize("offset", [0.0, 6.0, 7.1, 14.0])
+def test_and_for_populations_with_too_little_drive(offset):
     layer = cs.DaleSNN.from_weights([[0.0]], [7.0], [[0.0]], [8.0], offset=offset)  # p = -7 and q = -8
-    with pytest.raises(errors.InfeasibleError, match=f"too little drive.* more than {lacking - 0.002:.3g},"):
-        layer(torch.zeros(1))
-    layer.offset += lacking
     assert layer(torch.zeros(1)).item() == pytest.approx(1, abs=layer.jump)
+    assert layer.simulate(torch.zeros(50, 1, 1)).readout[-1].item() == pytest.approx(1, abs=3 * layer.jump)
+
+
+def test_a_run_follows_its_input_below_the_offset_from_call_to_call():
+    layer, state = zigzag(offset=1.0, leak=20.0), None
+    for x in torch.tensor([1.0, 10.0, 30.0, 1.0]):
+        readout, state, *_ = layer.simulate(x.expand(400, 1, 1), state)
+        assert readout[-50:].mean().item() == pytest.approx(layer.optimum(x[None]).item(), abs=0.05)
+
+
+@pytest.mark.parametrize("scale", [1.0, 30.0])
+def test_no_input_to_a_fresh_layer_lacks_offset(scale):
+    layer, x = cs.DaleSNN(20, 6, 3, 2), scale * torch.randn(40, 20)
+    assert (layer(x) - layer.optimum(x)).abs().max() < layer.jump
+
+
+@pytest.mark.parametrize("backend", FAST)
+@pytest.mark.parametrize("options", [{"tolerance": 0.1}, {"polish": True}], ids=str)
+def test_the_back_ends_agree_at_a_given_accuracy(options, backend):
+    layer, x = cs.DaleSNN(3, 2, 3, 2, dtype=torch.float64, **options), 5 * torch.randn(3, 3, dtype=torch.float64)
+    layer.backend = "reference"
+    wanted = layer.trial(x)
+    layer.to(device_of(backend)).backend = backend
+    assert_all_close(layer.trial(x.to(device_of(backend))), wanted, 1e-9)
 
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)

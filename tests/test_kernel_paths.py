@@ -9,7 +9,8 @@ from torch.nn.utils import prune
 
 import convexsnn as cs
 from convexsnn.kernels import backends
-from convexsnn.kernels.types import Averages, AveragesCotangent, Derivation, Dynamics, Layer, Weights
+from convexsnn.kernels.ramp_types import Solved
+from convexsnn.kernels.types import AveragesCotangent, Derivation, Dynamics, Layer, Weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the interpreter's NumPy, on masked lanes
 
@@ -52,7 +53,11 @@ def awkward_gradient_problem(seed):
     weights = Weights(normal(N, 2), raw, floor, normal(N), normal(M), fixed, None)
     rates = (torch.rand(4, N) < torch.tensor([[0.0], [0.1], [0.5], [1.0]])) * torch.randint(1, 50, (4, N)).double()
     grad = AveragesCotangent(normal(4, M), normal(4, N) if seed % 2 else None)
-    return Averages(normal(4, M), rates), grad, Layer(weights, how, Dynamics(2.0, 0.1 * (seed % 3 == 1), 0, 1e-3, 1e6))
+    return (
+        Solved(normal(4, M), rates, rates[:, :0]),
+        grad,
+        Layer(weights, how, Dynamics(2.0, 0.1 * (seed % 3 == 1), 0, 1e-3, 1e6)),
+    )
 
 
 def moved(value, device):
@@ -66,8 +71,8 @@ def moved(value, device):
 def test_implicit_gradients_agree_on_awkward_weights(backend, seed):
     torch.manual_seed(seed)
     problem, device = awkward_gradient_problem(seed), torch.device(device_of(backend))
-    wanted, _ = backends.load("reference", torch.device("cpu")).implicit(*problem, 2.0)
-    found, status = backends.load(backend, device).implicit(*(moved(part, device) for part in problem), 2.0)
+    wanted, _ = backends.load("reference", torch.device("cpu")).implicit(*problem, 2.0, False)
+    found, status = backends.load(backend, device).implicit(*(moved(part, device) for part in problem), 2.0, False)
     assert not status.any()
     for name, mine, theirs in zip(wanted._fields, found, wanted, strict=True):
         assert (mine.cpu() - theirs).abs().max() <= 1e-6 * theirs.abs().max() + 1e-12, name

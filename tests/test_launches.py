@@ -69,6 +69,10 @@ def convex(**options):
     return random_layer(5, 2, dtype=torch.float32, **SHORT, **options).to(DEVICE)
 
 
+def dale(**options):
+    return cs.DaleSNN(4, 3, 3, 2, **{**SHORT, "jump": 1.0}, **options).to(DEVICE)
+
+
 def lif(**options):
     return cs.LIF(4, 5, threshold=0.2, backend="triton", **options).to(DEVICE)
 
@@ -91,6 +95,10 @@ CASES = {
     "implicit": (convex, {"bias": [0.3, 0.2]}, trial),
     "implicit, noise and delay": (convex, {"noise": 0.05, "delay": 0.02}, trial),
     "implicit, no leak": (convex, {"leak": 0.0, "bias": [0.0, 0.0]}, trial),
+    "tolerance": (convex, {"tolerance": 0.1, "bias": [0.3, 0.2], "spike_cost": 0.1}, trial),
+    "polish": (convex, {"polish": True}, trial),
+    "DaleSNN": (dale, {}, trial),
+    "DaleSNN, tolerance": (dale, {"tolerance": 0.1}, trial),
     "surrogate": (convex, {"gradient": "surrogate", "bias": [0.3, 0.2]}, trial),
     "simulate": (convex, {"noise": 0.05, "delay": 0.02, "spike_cost": 0.1}, readout),
     "LIF": (lif, {}, spikes),
@@ -143,10 +151,9 @@ def test_otherwise_each_pass_waits_once(case):
 
 @pytest.mark.parametrize("options", [{}, {"noise": 0.05, "delay": 0.02}, {"gradient": "surrogate"}], ids=str)
 def test_two_populations_never_wait_either(options):
-    layer = cs.DaleSNN(4, 2, 3, 3, **{**SHORT, "jump": 1.0}, **options).to(DEVICE)
-    x = torch.randn(1, 4, device=DEVICE)
+    layer, x = dale(**options), torch.randn(1, 4, device=DEVICE)
     seen = traffic(lambda: layer(x).sum().backward(), cs.deferred_checks)
-    assert "kernel" in seen.launches
+    assert 0 < seen.launches.count("kernel") <= 6  # however many outputs there are
     assert not seen.waits
     assert not seen.uploads
 

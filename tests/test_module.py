@@ -11,10 +11,12 @@ import sys
 import pytest
 import torch
 from helpers import SURROGATES, assert_all_close, output_of, python
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import convexsnn as cs
+from convexsnn.ops.define import Dispatched
 
 SHORT = {"duration": 0.4, "settle": 0.1, "dt": 0.01}
 KINDS = {
@@ -139,6 +141,16 @@ def test_compiles_with_inductor(x):
     assert_all_close(with_gradients(torch.compile(model, fullgraph=True), x), with_gradients(model, x), 1e-6)
 
 
+@pytest.mark.parametrize("kind", ["implicit", "surrogate", "dale", "lif"])
+def test_a_trace_on_real_tensors_holds_both_passes_and_none_of_their_results(kind, x):
+    layer, other = KINDS[kind](), (2 * x.flip(0)).detach().requires_grad_()
+
+    def gradient(x):
+        return torch.autograd.grad(out(layer, x).square().sum(), x)
+
+    assert_all_close(make_fx(gradient)(x.detach().requires_grad_())(other), gradient(other))
+
+
 @pytest.mark.parametrize("kind", ["implicit", "surrogate", "lif"])
 def test_opcheck_on_the_calls_that_a_layer_makes(kind, x):
     calls, layer = [], KINDS[kind]()
@@ -149,7 +161,7 @@ def test_opcheck_on_the_calls_that_a_layer_makes(kind, x):
                 calls.append((op, args))
             return op(*args, **kwargs or {})
 
-    with Note():
+    with Note(), Dispatched():
         with_gradients(layer, x)
     for (op, args), forward in zip(calls, (True, False), strict=True):
         args = tree_map_only(torch.Tensor, lambda value: value.detach().clone(), args)
@@ -230,12 +242,12 @@ def test_each_pass_of_a_trial_is_one_op(x):
             calls.append(op.name())
             return op(*args, **kwargs or {})
 
-    with Note():
+    with Note(), Dispatched():
         layer(x).backward(torch.ones(6, 4, 2))
     moving_data = ("view", "detach", "_to_copy", "promote_types", "ones", "zeros", "empty", "clone")
     assert [name for name in calls if not any(word in name for word in moving_data)] == [
-        "convexsnn::trial",
-        "convexsnn::trial_backward",
+        "convexsnn::trial_v3",
+        "convexsnn::trial_backward_v3",
     ]
 
 

@@ -15,6 +15,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::conve
 SHORT = {"duration": 0.12, "settle": 0.04, "dt": 0.02, "jump": 0.4}
 LAYERS = {
     "trial": lambda: cs.ConvexSNN(3, 2, 5, **SHORT),
+    "polish": lambda: cs.ConvexSNN(3, 2, 5, tolerance=0.1, polish=True),
+    "pairs": lambda: cs.DaleSNN(3, 2, 2, 2, tolerance=0.1),
     "steps": lambda: cs.ConvexSNN(3, 2, 5, gradient="surrogate", delay=0.02, **SHORT),
     "dale": lambda: cs.DaleSNN(3, 2, 3, 3, **SHORT),
     "lif": lambda: cs.LIF(3, 5, recurrent=True, adaptation=True, threshold=0.1),

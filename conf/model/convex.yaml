@@ -8,5 +8,7 @@ dt: 0.001
 duration: 2.0
 settle: 1.0
 centered: true
+tolerance: null # a relative error, for which each trial chooses its own jump and window
+polish: false # the exact optimum, by linear algebra
 max_spikes: 1000000
 backend: auto

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from convexsnn.kernels.boundary_types import Learner, Pace, Samples
 from convexsnn.kernels.lif_types import LIFCotangent, LIFGradients, LIFOptions, LIFProblem, LIFResult
+from convexsnn.kernels.pair_types import Pair, PairTrial
+from convexsnn.kernels.ramp_types import Accuracy, Solved
 from convexsnn.kernels.solver_types import (
     ChouNetwork,
     ChouState,
@@ -38,10 +40,22 @@ class ConvexKernels(Protocol):
     def layer_trial(self, drive: Tensor, layer: Layer, window: Window) -> tuple[Averages, Tensor]:
         """Go from spike to spike under the constant ``drive`` Fx, starting at rest."""
 
+    def ramp(self, drive: Tensor, layer: Layer, accuracy: Accuracy) -> tuple[Solved, Tensor]:
+        """The same to that accuracy, at each item's own jump. The layer has a leak, and no decoder of its own."""
+
+    def pair_trial(
+        self, demand: Tensor, pair: Pair, dyn: Dynamics, window: Window, accuracy: Accuracy
+    ) -> tuple[PairTrial, Tensor]:
+        """Either of those for a ``DaleSNN``. ``demand`` is Fx - T, ``(batch, M, neurons)``, and the status is flat."""
+
     def implicit(
-        self, trial: Averages, grad: AveragesCotangent, layer: Layer, curvature: float
+        self, trial: Solved, grad: AveragesCotangent, layer: Layer, curvature: float, exact: bool
     ) -> tuple[ImplicitGradients, Tensor]:
-        """Carry ``grad`` back through a trial's KKT conditions. It reads neither F, T nor b."""
+        """Carry ``grad`` back through a trial's KKT conditions. It reads neither F, T nor b.
+
+        Args:
+            exact: the constraints give way by no more than the spike cost lets them, as after a polish.
+        """
 
     def steps(self, problem: StepsProblem, record: Record) -> tuple[StepsResult, Tensor]:
         """Step through time."""

@@ -48,6 +48,9 @@ def _of_items(problem: StepsProblem, grad: Cotangent, part: slice) -> tuple[Step
         return None if value is None else value[:, part] if name in Record._fields else value[part]
 
     first = First(*(None if value is None else value[part] for value in problem.first))
+    if (silenced := problem.silenced_items()) is not None:
+        weights = problem.layer.weights._replace(silenced=silenced[part])
+        problem = problem._replace(layer=problem.layer._replace(weights=weights))
     return problem._replace(x=problem.x[..., part, :], first=first), Cotangent(*map(cut, grad._fields, grad))
 
 
@@ -105,11 +108,12 @@ def _carry_piece(carry_back: CarryBack, problem: StepsProblem, grad: Cotangent, 
     seeds, items = _prepare(problem, grad)
     each_step = carry_back(problem, seeds, items)
     g_drive = items.drive if problem.is_constant() else each_step
+    F, grouped = problem.layer.weights.forward_weight, problem.is_grouped()
     return _Piece(
-        forward_weight=g_drive.flatten(0, -2).T @ problem.x.flatten(0, -2),
+        forward_weight=torch.empty_like(F) if grouped else g_drive.flatten(0, -2).T @ problem.x.flatten(0, -2),
         neurons=items.neurons.sum(0),
         bias=items.bias.sum(0),
-        x=g_drive @ problem.layer.weights.forward_weight,
+        x=g_drive.clone() if grouped else g_drive @ F,
         readout=items.readout,
         inhibition=items.inhibition,
         pending=items.pending,

@@ -20,12 +20,13 @@ NOT_FINITE = 4  # an input, a weight or the state
 OVERFLOW = 5
 MISALIGNED = 6  # the decoder allows no implicit gradient
 UNSOLVED = 7  # the implicit gradient's linear system
-OVER_BUDGET = 8
-STUCK = 9  # see types.burst_window
-# The rest are a DaleSNN's, from ops.crossing.
-OUTRUN = 10  # excitation ran away before delayed inhibition came
-BELOW_ZERO = 11  # its boundaries cross where a readout would be negative
-UNINHIBITED = 12  # no inhibitory neuron can fire
+UNPOLISHED = 8  # a polish ran out of stages
+OVER_BUDGET = 9
+STUCK = 10  # see types.burst_window
+# The rest are a DaleSNN's.
+OUTRUN = 11  # excitation ran away before delayed inhibition came
+UNEXCITED = 12  # no excitatory neuron can fire
+UNINHIBITED = 13  # no inhibitory neuron can fire
 
 
 def of_one_call(code: int) -> Tensor:

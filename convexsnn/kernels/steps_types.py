@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from convexsnn.kernels.types import Layer, Window
@@ -37,6 +38,11 @@ class Clock(NamedTuple):
 
 
 class StepsProblem(NamedTuple):
+    """Independent groups of neurons with the same recurrent weights, such as a ``DaleSNN``'s outputs, run as items.
+
+    Their F differ, so x is then the drive itself, ``forward_weight`` has no columns, and ``silenced`` is (batch, N).
+    """
+
     x: Tensor  # (steps, batch, K), or (batch, K) if it is constant
     layer: Layer
     first: First
@@ -44,6 +50,21 @@ class StepsProblem(NamedTuple):
 
     def is_constant(self) -> bool:
         return self.x.dim() == 2
+
+    def is_grouped(self) -> bool:
+        return self.layer.weights.forward_weight.shape[1] == 0
+
+    def drive_of(self, x: Tensor) -> Tensor:
+        """Fx, for all or a part of the input."""
+        return x if self.is_grouped() else torch.nn.functional.linear(x, self.layer.weights.forward_weight)
+
+    def shared_layer(self) -> Layer:
+        """Without what differs from item to item, which is ``silenced_items``."""
+        weights, how, dyn = self.layer
+        return Layer(weights._replace(silenced=None), how, dyn) if self.is_grouped() else self.layer
+
+    def silenced_items(self) -> Tensor | None:
+        return self.layer.weights.silenced if self.is_grouped() else None
 
     def sizes(self) -> tuple[int, int, int]:
         """The batch, N and M."""

@@ -10,7 +10,7 @@ from convexsnn.layers.neurons import Neurons
 from convexsnn.layers.readout import Readout
 from convexsnn.layers.records import NetworkRun, NeuronRun, NeuronState
 from convexsnn.layers.stack import Stack
-from convexsnn.ops import first_release  # noqa: F401 (exported programs look for its ops)
+from convexsnn.ops import first_release, second_release  # noqa: F401 (exported programs look for their ops)
 
 __all__ = [
     "LIF",

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from convexsnn import _checks
 from convexsnn.errors import PrecisionWarning
 from convexsnn.kernels import backends
+from convexsnn.kernels.ramp_types import Accuracy
 from convexsnn.kernels.steps_types import First, Record, StepsResult
 from convexsnn.kernels.types import State
 from convexsnn.ops import deferred
@@ -17,6 +18,7 @@ from convexsnn.surrogates import SpikeFunction
 _RECORDS = ("spikes", "voltage", "events")
 _KEY_GAP = 2**40  # between the noise keys of items: more steps than any run has
 _DELAY_ROUNDING = 0.1  # the share of a delay by which whole steps may miss it without a word
+_FINEST_IN_FLOAT32 = 1e-4  # tolerance. Its ramp has 2,500 spikes, and rounding in their times grows with the square.
 _MOST_HELD = 2**30  # steps × neurons of one item, for its pending spikes or its surrogate's tape: 4 GB for each array
 
 
@@ -35,6 +37,8 @@ class SpikingLayer(nn.Module):
     gradient: str
     surrogate: SpikeFunction
     backend: str
+    tolerance: float | None = None  # a pickle may lack these two
+    polish: bool = False
     forward_weight: Tensor
     threshold: Tensor
 
@@ -54,6 +58,11 @@ class SpikingLayer(nn.Module):
             raise ValueError(f"leak · dt must be below 1, got {self.leak} · {self.dt}: lower dt")
         if self.delay:
             self._check_delay()
+        if self.tolerance is not None:
+            _checks.number("tolerance", self.tolerance, positive=True)
+            _checks.below_one("tolerance", self.tolerance)
+        if not isinstance(self.polish, bool):
+            raise ValueError(f"polish must be True or False, got {self.polish!r}")
         _checks.count("max_spikes", self.max_spikes)
         _checks.choice("gradient", self.gradient, ("implicit", "surrogate"))
         _checks.choice("backend", self.backend, backends.NAMES)
@@ -70,13 +79,35 @@ class SpikingLayer(nn.Module):
                 stacklevel=2,
             )
 
-    def _check_trial_length(self) -> None:
-        """Without noise, a delay or a surrogate, a trial has no steps."""
-        by_surrogate = self.gradient == "surrogate"
-        if by_surrogate or self.noise or self.delay:
+    def _in_steps(self) -> bool:
+        """Whether a trial takes time steps. Otherwise it goes from spike to spike."""
+        return self.gradient == "surrogate" or bool(self.noise or self.delay)
+
+    def _check_trial(self, dtype: torch.dtype) -> Accuracy:
+        """Check the options that only a trial reads, and give what it is to reach."""
+        if self._in_steps():
             _checks.steps("duration", self.duration, self.dt)
-        if by_surrogate and torch.is_grad_enabled():
+        if self.gradient == "surrogate" and torch.is_grad_enabled():
             self._check_held("duration", "for the surrogate gradient")
+        accuracy = Accuracy(float(self.tolerance or 0.0), self.polish)
+        if accuracy.is_asked_for() and (obstacle := self._obstacle_to_accuracy()):
+            option = "polish=True" if self.polish else "tolerance"
+            raise ValueError(f"{option} cannot be combined with {obstacle}: drop one of the two, or call simulate")
+        if 0 < accuracy.tolerance < _FINEST_IN_FLOAT32 and dtype != torch.float64:
+            raise ValueError(
+                f"tolerance must be at least {_FINEST_IN_FLOAT32:g} in float32, got {self.tolerance:g}: "
+                "use polish=True with no tolerance, or float64"
+            )
+        return accuracy
+
+    def _obstacle_to_accuracy(self) -> str | None:
+        if self.noise or self.delay:
+            return "noise or a delay, whose error no choice of jump removes"
+        return "gradient='surrogate', which steps by dt at the layer's own jump" if self._in_steps() else None
+
+    def _extras(self) -> tuple[str, ...]:
+        """The options that ``extra_repr`` shows only if they are set."""
+        return tuple(name for name in ("tolerance", "polish", "spike_cost", "noise", "delay") if getattr(self, name, 0))
 
     def _check_held(self, name: str, purpose: str) -> None:
         """For a time of which each step is kept in memory."""

@@ -16,6 +16,8 @@ from convexsnn.ops import optimum, shapes, steps
 from convexsnn.ops import trial as trial_op
 from convexsnn.surrogates import Competitive, SpikeFunction
 
+_SHARED = 0.1  # how much of the other outputs a fresh neuron's row has in all
+
 
 @exportable
 class Trial(NamedTuple):
@@ -36,15 +38,20 @@ class Run(NamedTuple):
     events: Tensor | None  # (step, item, neuron) rows, one a spike, in order
 
 
-def _random_encoder(like: Tensor, inhibitory: bool) -> Tensor:
-    """Unit rows with a positive sum, so that every input is feasible."""
-    if inhibitory:
-        rows = torch.rand_like(like) + 1e-3
-    else:
-        rows = nn.functional.normalize(torch.randn_like(like), dim=1)
-        middle = rows.mean(1, keepdim=True)
-        rows = rows - middle + middle.abs() + 0.3 / like.shape[1] ** 0.5
-    return nn.functional.normalize(rows, dim=1)
+def _first_encoder(like: Tensor, inhibitory: bool) -> Tensor:
+    """Unit rows that deal the neurons out over the outputs. Each has a positive sum, so every input is feasible.
+
+    Rows that all point the same way would let one neuron silence the rest, and those would never get a gradient.
+    """
+    neurons, outputs = like.shape
+    kinds = min(neurons, outputs)
+    own = (
+        torch.arange(neurons, device=like.device)[:, None] % kinds == torch.arange(outputs, device=like.device) % kinds
+    )
+    others = torch.rand_like(like)
+    if not inhibitory:
+        others = 2 * (others - others.mean(1, keepdim=True))
+    return nn.functional.normalize(own + _SHARED / outputs**0.5 * others, dim=1)
 
 
 class ConvexSNN(SpikingLayer):
@@ -72,6 +79,9 @@ class ConvexSNN(SpikingLayer):
         gradient: how ``forward`` and ``rates`` are differentiated: "implicit" or "surrogate".
         surrogate: the spike function, by default ``Competitive()``.
         backend: "auto", "reference", "numba" or "triton".
+        tolerance: the relative error that a trial aims for, such as 0.01. It then chooses each item's jump and its
+            own window, and costs the same at any scale. ``rates`` still count spikes of the size ``jump``.
+        polish: give the exact optimum and its exact gradient, by linear algebra on the neurons that fired.
         bias: whether b is trained. It starts at 0.
     """
 
@@ -90,6 +100,8 @@ class ConvexSNN(SpikingLayer):
         "gradient",
         "surrogate",
         "backend",
+        "tolerance",
+        "polish",
     )
     bias: Tensor
     encoder_floor: Tensor
@@ -116,6 +128,8 @@ class ConvexSNN(SpikingLayer):
         gradient: str = "implicit",
         surrogate: SpikeFunction | None = None,
         backend: str = "auto",
+        tolerance: float | None = None,
+        polish: bool = False,
         bias: bool = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -132,6 +146,7 @@ class ConvexSNN(SpikingLayer):
         self.dt, self.duration, self.settle = dt, duration, settle
         self.centered, self._inhibitory, self.max_spikes = centered, bool(inhibitory), max_spikes
         self.gradient, self.backend = gradient, backend
+        self.tolerance, self.polish = tolerance, polish
         self.surrogate = Competitive() if surrogate is None else surrogate
         self._check_options()
 
@@ -150,10 +165,13 @@ class ConvexSNN(SpikingLayer):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Draw weights with which neurons are active on inputs of unit scale."""
+        """Start each neuron on one output, with a plane that touches the bowl ``(‖x‖² + 1) / 2``.
+
+        With few inputs, that gives each neuron a region of its own. With many, the thresholds are all near 0.
+        """
         self.forward_weight.normal_(0, self.in_features**-0.5)
-        self.raw_encoder.copy_(_random_encoder(self.raw_encoder, self.inhibitory))
-        self.threshold.uniform_(-0.5, 0.5)
+        self.raw_encoder.copy_(_first_encoder(self.raw_encoder, self.inhibitory))
+        self.threshold.copy_((self.forward_weight.square().sum(1) - 1) / 2)
         self.bias.zero_()
         self.encoder_floor.fill_(FLOOR)
         self.signed.fill_(not self.inhibitory)
@@ -272,16 +290,18 @@ class ConvexSNN(SpikingLayer):
 
     def extra_repr(self) -> str:
         shown = ("in_features", "out_features", "num_neurons", "leak", "jump", "gradient")
-        extras = tuple(name for name in ("spike_cost", "noise", "delay") if getattr(self, name))
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown + extras)
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown + self._extras())
 
     def _run_trial(self, x: Tensor, silenced: Tensor | None) -> Averages:
         weights = self._prepare(x, silenced)
-        self._check_trial_length()
+        accuracy = self._check_trial(weights.threshold.dtype)
         rows, window = self._rows(x, weights.threshold.dtype), Window(float(self.settle), float(self.duration))
         batch = trial_op.Batch(rows, self._keys(rows.shape[0]) if self.noise else None)
         routing = trial_op.Routing(self.delay_steps, self.backend)
-        args = trial_op.Arguments(batch, weights, self._derivation(), self._dynamics(self.duration), window, routing)
+        how, dyn = self._derivation(), self._dynamics(self.duration)
+        if accuracy.is_asked_for():  # each item is centred for its own jump, which the gradient takes for 0
+            how = Derivation(how.inhibitory, how.jump, centered=False)
+        args = trial_op.Arguments(batch, weights, how, dyn, window, routing, accuracy)
         with _checks.full_precision(x.device):
             if self.gradient == "implicit":
                 return trial_op.trial(args)
@@ -292,6 +312,13 @@ class ConvexSNN(SpikingLayer):
         _checks.number("leak", self.leak)
         _checks.number("spike_cost", self.spike_cost)
         super()._check_options()
+
+    def _obstacle_to_accuracy(self) -> str | None:
+        if self.leak == 0:
+            return "leak=0, since a linear program's answer does not follow from the size of its demands"
+        if self.fixed_decoder is not None:
+            return "a fixed decoder, which sets the jumps itself"
+        return super()._obstacle_to_accuracy()
 
     def _prepare(self, x: Tensor, silenced: Tensor | None = None) -> Weights:
         """Check the call, and give the weights in the dtype that it runs in."""

@@ -7,16 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from convexsnn import _checks, _weights
+from convexsnn.kernels.pair_types import PairTrial
 from convexsnn.kernels.steps_types import Clock, First, Record
-from convexsnn.kernels.types import Averages, Dynamics, State, Window
+from convexsnn.kernels.types import Dynamics, State, Window
+from convexsnn.layers._pairs import Pairs, Routing, pair_of
 from convexsnn.layers._spiking import SpikingLayer
 from convexsnn.layers.convex import Run, Trial
-from convexsnn.layers.pairs import Pair, Pairs, Routing, per_population
 from convexsnn.ops import shapes, transforms
 from convexsnn.surrogates import Competitive, SpikeFunction
 
-_SLOPE = 0.7  # of a fresh layer, which is linear: its outputs are of unit scale, and far above minus the offset
-_ENOUGH_PLANES = 10  # with fewer, a population falls so far below a full bowl that the offset would not cover it
+_SLOPE = 0.7  # of a fresh layer, which is linear: its outputs are of unit scale
+_ENOUGH_PLANES = 10  # with fewer, a population falls so far below a full bowl that it would need a larger offset
 _SHARPNESS = 2.0  # softer than a ConvexSNN's, so that a step's last spike, which inhibits, does not hide the others
 
 
@@ -39,13 +40,15 @@ class DaleSNN(SpikingLayer):
 
     Args:
         num_excitatory: for each output, as is ``num_inhibitory``.
-        offset: a constant drive that lifts y_E by this much. An output below ``-offset`` raises ``InfeasibleError``.
-            It leaves the function as it is, but the spikes grow with it.
+        offset: a constant drive lifts y_E by at least this much, and by more where an output needs it. It leaves
+            the function as it is, but the spikes grow with it.
         excitatory_slope: a_E. A lower one tolerates longer delays.
         inhibitory_slope: a_I, which must be the larger.
         jump: how far an excitatory spike raises y_E. An inhibitory one raises y_I by ``1.5 (a_I - a_E) · jump``.
         max_spikes: for each item and output.
         surrogate: by default ``Competitive(2.0)``.
+        tolerance: the relative error of each output, for which a trial then chooses its jump and its offset.
+        polish: give the exact crossing of the two neurons that lead their populations, with no need for spikes.
     """
 
     OPTIONS = (
@@ -63,6 +66,8 @@ class DaleSNN(SpikingLayer):
         "gradient",
         "surrogate",
         "backend",
+        "tolerance",
+        "polish",
     )
 
     def __init__(
@@ -86,6 +91,8 @@ class DaleSNN(SpikingLayer):
         gradient: str = "implicit",
         surrogate: SpikeFunction | None = None,
         backend: str = "auto",
+        tolerance: float | None = None,
+        polish: bool = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -114,6 +121,8 @@ class DaleSNN(SpikingLayer):
         self.gradient = gradient
         self.surrogate = Competitive(_SHARPNESS) if surrogate is None else surrogate
         self.backend = backend
+        self.tolerance = tolerance
+        self.polish = polish
         self._check_options()
 
         self.forward_weight = nn.Parameter(torch.empty(self.num_neurons, in_features, device=device, dtype=dtype))
@@ -128,12 +137,12 @@ class DaleSNN(SpikingLayer):
         default the bowl is flatter for more inputs and for very few neurons, which keeps the drives of unit scale.
         """
         features = self.in_features
-        pair = Pair.of(self)
+        pair = pair_of(self)
         if curvature is None:
-            curvature = min(min(pair.counts) / _ENOUGH_PLANES, 1) / max(features - 1, 1) ** 0.5
+            curvature = min(min(pair.counts()) / _ENOUGH_PLANES, 1) / max(features - 1, 1) ** 0.5
         _checks.number("curvature", curvature, positive=True)
-        shared = _spread_out(self.out_features, max(pair.counts), features, self.threshold)
-        points = torch.cat([shared[:, :count] for count in pair.counts], dim=1)
+        shared = _spread_out(self.out_features, max(pair.counts()), features, self.threshold)
+        points = torch.cat([shared[:, :count] for count in pair.counts()], dim=1)
         direction = nn.functional.normalize(torch.randn_like(points[:, :1]), dim=2)
         tilt = pair.error_gains(self.threshold)[:, None] * (_SLOPE * direction)
         self.forward_weight.copy_((curvature * points + tilt).flatten(0, 1))
@@ -166,17 +175,17 @@ class DaleSNN(SpikingLayer):
     @property
     def excitatory(self) -> Tensor:
         """``(N,)`` bool."""
-        return Pair.of(self).excitatory(self.threshold.device).repeat(self.out_features)
+        return pair_of(self).excitatory(self.threshold.device).repeat(self.out_features)
 
     @property
     def encoder(self) -> Tensor:
         """G, ``(N, 2M)``, such that ``V = Fx - Gy`` where y holds y_E and y_I of each output in turn."""
-        return torch.block_diag(*[Pair.of(self).encoder(self.threshold)] * self.out_features)
+        return torch.block_diag(*[pair_of(self).encoder(self.threshold)] * self.out_features)
 
     @property
     def decoder(self) -> Tensor:
         """D, ``(2M, N)``: what each spike adds to that y."""
-        return torch.block_diag(*[Pair.of(self).decoder(self.threshold)] * self.out_features)
+        return torch.block_diag(*[pair_of(self).decoder(self.threshold)] * self.out_features)
 
     @property
     def connections(self) -> Tensor:
@@ -187,30 +196,16 @@ class DaleSNN(SpikingLayer):
     def firing_threshold(self) -> Tensor:
         """``(N,)``: the voltage above which each neuron fires. That is T, less the offset's drive."""
         _weights.refresh(self)
-        return self.threshold - Pair.of(self).drives(self.threshold).repeat(self.out_features)
+        return self.threshold - pair_of(self).drives(self.threshold).repeat(self.out_features)
 
     def forward(self, x: Tensor) -> Tensor:
         """The output averaged from ``settle`` to ``duration``, starting at rest: ``(*, K) -> (*, M)``."""
-        return self.trial(x).readout
+        return self._shaped(self._run_trial(x, None, of_rates=False).output, x)
 
     def trial(self, x: Tensor, silenced: Tensor | None = None) -> Trial:
         """The output and the rates of one and the same trial. See ``ConvexSNN.trial``."""
-        pairs = self._prepare(x, silenced, self.duration)
-        self._check_trial_length()
-        rows = self._rows(x, pairs.threshold.dtype)
-        window = Window(float(self.settle), float(self.duration))
-        by_surrogate = self.gradient == "surrogate"
-        with _checks.full_precision(x.device):
-            if by_surrogate or self.noise or self.delay:
-                first = First(None, None, None, self._keys(rows.shape[0]) if self.noise else None)
-                clock = Clock.of_trial(window, self.dt, self.delay_steps)
-                result = pairs.steps(rows, first, clock, Record(), tracked=by_surrogate)
-                found = Averages(result.mean, result.rates)
-            else:
-                found = pairs.trial(rows, window)
-            if not by_surrogate and transforms.differentiating():
-                found = pairs.with_implicit_gradient(found, rows)
-        return Trial(self._shaped(self._output(found.mean), x), self._shaped(found.rates, x))
+        found = self._run_trial(x, silenced, of_rates=True)
+        return Trial(self._shaped(found.output, x), self._shaped(found.rates.flatten(1), x))
 
     def rates(self, x: Tensor) -> Tensor:
         """Spikes a second from ``settle`` to ``duration``: ``(*, K) -> (*, N)``."""
@@ -252,8 +247,26 @@ class DaleSNN(SpikingLayer):
 
     def extra_repr(self) -> str:
         shown = ("in_features", "out_features", "num_excitatory", "num_inhibitory", "offset", "jump", "gradient")
-        extras = tuple(name for name in ("noise", "delay") if getattr(self, name))
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown + extras)
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown + self._extras())
+
+    def _run_trial(self, x: Tensor, silenced: Tensor | None, of_rates: bool) -> PairTrial:
+        """Only with ``of_rates`` do those get an implicit gradient."""
+        pairs = self._prepare(x, silenced, self.duration)
+        accuracy = self._check_trial(pairs.threshold.dtype)
+        rows, window = self._rows(x, pairs.threshold.dtype), Window(float(self.settle), float(self.duration))
+        with _checks.full_precision(x.device):
+            demands = pairs.demands(rows)
+            if not self._in_steps():
+                found = pairs.trial(demands, window, accuracy)
+            else:
+                first = First(None, None, None, self._keys(rows.shape[0]) if self.noise else None)
+                clock = Clock.of_trial(window, self.dt, self.delay_steps)
+                result = pairs.steps(rows, first, clock, Record(), tracked=self.gradient == "surrogate")
+                rates = result.rates.unflatten(1, pairs.threshold.shape)
+                found = PairTrial(self._output(result.mean), rates, pairs.slopes(rates.detach(), demands))
+            if self.gradient == "surrogate" or not transforms.differentiating():
+                return found
+            return pairs.with_implicit_gradient(found, demands, of_rates)
 
     def _check_options(self) -> None:
         _checks.number("offset", self.offset)
@@ -277,8 +290,8 @@ class DaleSNN(SpikingLayer):
         _checks.real_input("x", x, self.in_features, T.device)
         dtype = _checks.working_dtype(x, T)
         return Pairs(
-            Pair.of(self),
-            forward_weight=_checks.cast(F, dtype).unflatten(0, outputs),
+            pair_of(self),
+            forward_weight=_checks.cast(F, dtype),
             threshold=_checks.cast(T, dtype).unflatten(0, outputs),
             silenced=None if silenced is None else self._mask(silenced, x).unflatten(0, outputs),
             dyn=Dynamics(float(self.leak), 0.0, float(self.noise), float(self.dt), self._budget(time), paired=True),
@@ -286,8 +299,8 @@ class DaleSNN(SpikingLayer):
         )
 
     def _output(self, readouts: Tensor) -> Tensor:
-        excitatory, _ = per_population(readouts)
-        return excitatory - self.offset
+        """From y_E and y_I of each output in turn."""
+        return readouts[..., 0::2] - self.offset
 
 
 def check_population(layer: nn.Module, population: str | None) -> None:

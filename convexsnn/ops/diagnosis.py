@@ -29,7 +29,9 @@ _LIF_NAMES = {
 }
 _STEPS_TRIED = 32  # spread over a run, in the search for an input that is infeasible
 _LONGEST_LAG = 1000  # steps in which neurons without a leak must catch up: the default dt's second
-_FEWER_SPIKES = "The count grows as |readout| / jump: scale the input down, or raise jump or max_spikes."
+_FEWER_SPIKES = (
+    "The count grows as |readout| / jump: scale the input down, raise jump or max_spikes, or set a tolerance."
+)
 _ERRORS: dict[int, tuple[type[Exception], str]] = {
     status.GRADIENT_OVERFLOW: (
         RunawayError,
@@ -47,6 +49,11 @@ _ERRORS: dict[int, tuple[type[Exception], str]] = {
         SimulationError,
         "The implicit gradient's linear system is too ill-conditioned to solve: raise leak, spike_cost or jump.",
     ),
+    status.UNPOLISHED: (
+        SimulationError,
+        "The polish did not reach the optimum, since the neurons' constraints are too nearly dependent. "
+        "Use float64 or a spike_cost, or turn polish off.",
+    ),
     status.OVER_BUDGET: (SpikeLimitError, f"An item needs more spikes than max_spikes. {_FEWER_SPIKES}"),
     status.STUCK: (
         RunawayError,
@@ -57,10 +64,9 @@ _ERRORS: dict[int, tuple[type[Exception], str]] = {
         "Excitation ran away, since inhibition came too late or was too weak to stop it. "
         "Shorten the delay, lower excitatory_slope, or use more inhibitory neurons.",
     ),
-    status.BELOW_ZERO: (
+    status.UNEXCITED: (
         InfeasibleError,
-        "An input would drive an excitatory readout below zero, or leave its neurons too little drive to hold it. "
-        "Raise the layer's offset.",
+        "Every excitatory neuron of an output is silenced, so its readout stays at zero. Leave at least one.",
     ),
     status.UNINHIBITED: (
         RunawayError,
@@ -122,7 +128,7 @@ def _explain_spikes(stuck: bool, item: int, net: Network, spike_cost: float, max
 
 def explain_convex(problem: StepsProblem, code: int, item: int) -> None:
     """For a trial too. After a deferred check the weights may have changed, and then it may find nothing."""
-    net, dyn = network_of(problem.layer), problem.layer.dyn
+    net, dyn = network_of(problem.shared_layer()), problem.layer.dyn
     if code == status.NOT_FINITE:
         _checks.finite(**named_inputs(problem))
     elif code == status.OVERFLOW:
@@ -133,6 +139,22 @@ def explain_convex(problem: StepsProblem, code: int, item: int) -> None:
         _check_feasible(item, problem, net)
         if code != status.SATURATED:
             _explain_spikes(code == status.STUCK, item, net, dyn.spike_cost, dyn.max_spikes)
+
+
+def explain_ramp(problem: StepsProblem, code: int, item: int) -> None:
+    """Its spikes do not depend on the jump, nor on the input's size."""
+    if code not in (status.OVER_BUDGET, status.STUCK, status.UNPOLISHED):
+        explain_convex(problem, code, item)
+        return
+    if not all(map(_checks.all_finite, named_inputs(problem).values())):
+        return
+    _check_feasible(item, problem, network_of(problem.layer))
+    if code != status.UNPOLISHED:
+        raise SpikeLimitError(
+            f"Item {item} needs more spikes than max_spikes ({int(problem.layer.dyn.max_spikes):,}). "
+            "The count grows as 1 / tolerance, and where neurons are nearly opposed. "
+            "Raise tolerance or max_spikes, or add a spike_cost."
+        )
 
 
 def _stays_behind(problem: StepsProblem, result: StepsResult) -> bool:

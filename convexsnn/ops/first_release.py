@@ -4,9 +4,6 @@ Each has its old schema, and hands its arguments to today's op, which supplies t
 network as it is derived, and the drive Fx in place of x and F.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -14,7 +11,7 @@ from convexsnn.kernels.lif_types import HARD, SOFT, LIFOptions, LIFProblem
 from convexsnn.kernels.steps_types import Clock, First, Record, StepsProblem
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 from convexsnn.kernels.types import Derivation, Dynamics, Layer, Network, Weights, Window
-from convexsnn.ops import lif, steps, trial
+from convexsnn.ops import define, lif, steps, trial
 
 _AS_GIVEN = Derivation(inhibitory=False, jump=0.0, centered=False)
 # For each old op, its name today, and its first argument, which tells it from a later op of the same name.
@@ -26,13 +23,6 @@ RENAMED = {
 }
 
 
-def _composite(function: Callable[..., Any]) -> Callable[..., Any]:
-    name = f"convexsnn::{function.__name__}"
-    torch.library.define(name, torch.library.infer_schema(function, mutates_args=()))
-    torch.library.impl(name, "CompositeImplicitAutograd", function)
-    return function
-
-
 def _layer(forward_weight: Tensor | None, net: Network, dynamics: list[float]) -> Layer:
     """Without F, the input is the drive itself."""
     floor = torch.zeros_like(net.threshold)
@@ -41,7 +31,7 @@ def _layer(forward_weight: Tensor | None, net: Network, dynamics: list[float]) -
     return Layer(weights, _AS_GIVEN, Dynamics._make([*dynamics, False]))
 
 
-@_composite
+@define.composite("trial_v1")
 def trial_v1(
     drive: Tensor,
     encoder: Tensor,
@@ -61,7 +51,7 @@ def trial_v1(
     return mean, rates
 
 
-@_composite
+@define.composite("steps_v1")
 def steps_v1(
     tensors: list[Tensor],
     key: Tensor,
@@ -84,7 +74,7 @@ def steps_v1(
     return [out.mean, counts, out.readout, out.spikes, out.voltage, *last, out.events]
 
 
-@_composite
+@define.composite("lif_v1")
 def lif_v1(
     tensors: list[Tensor], hard: bool, detach_reset: bool, kind: int, parameter: float, backend: str
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -103,7 +93,7 @@ def lif_v1(
     return out.spikes, out.last.reshape(voltage.shape), out.tape
 
 
-@_composite
+@define.composite("check_bounded_v1")
 def check_bounded_v1(encoder: Tensor, bias: Tensor) -> Tensor:
     """The zero that the old check added to the bias. Today's ops make that check themselves."""
     return bias.new_zeros(())

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from convexsnn.kernels.ramp_types import Solved
 from convexsnn.kernels.reference.implicit import Outcome, pull_back, solve_on_all
 from convexsnn.kernels.reference.network import is_aligned, network_of, neuron_jumps
 from convexsnn.kernels.status import MISALIGNED
@@ -22,14 +23,16 @@ _aligned_jumps.register_fake(lambda encoder, decoder: encoder.new_empty(encoder.
 transforms.register_vmap(_aligned_jumps)
 
 
-def traceable_gradients(trial: Averages, grad: AveragesCotangent, layer: Layer, curvature: float) -> ImplicitGradients:
+def traceable_gradients(
+    trial: Solved, grad: AveragesCotangent, layer: Layer, curvature: float, exact: bool
+) -> ImplicitGradients:
     """The kernel ``implicit``, for a backward pass that may itself be differentiated."""
-    outcome = Outcome.of(trial, layer, curvature)
+    outcome = Outcome.of(trial, layer, curvature, exact)
     jumps = _aligned_jumps(outcome.encoder.detach(), outcome.decoder.detach())
     return pull_back(outcome, layer, jumps, grad, solve_on_all)
 
 
-def attach(trial: Averages, x: Tensor, layer: Layer, curvature: float) -> Averages:
+def attach(trial: Solved, x: Tensor, layer: Layer, curvature: float, exact: bool) -> Averages:
     """A trial that ran on detached inputs, with its derivatives in any mode.
 
     It is moved by a Newton step on the KKT conditions. Its value is zero, and since the conditions are linear in
@@ -44,5 +47,5 @@ def attach(trial: Averages, x: Tensor, layer: Layer, curvature: float) -> Averag
     threshold = net.threshold.nan_to_num(posinf=0.0)  # of a silenced neuron, which takes no part
     force = (trial.rates * jumps) @ change(net.encoder) - change(net.bias)
     demand = change(drive) - change(threshold) - trial.mean @ change(net.encoder).T
-    step, relief = solve_on_all(Outcome.of(trial, layer, curvature), jumps, force, -demand)
+    step, relief = solve_on_all(Outcome.of(trial, layer, curvature, exact), jumps, force, -demand)
     return Averages(trial.mean + step, trial.rates - relief / jumps)

@@ -66,10 +66,20 @@ def of_convex(weights: Weights) -> Weights:
     )
 
 
+def _of_groups(weights: Weights, batch: int) -> Weights:
+    """F has no columns, and each item has its own mask."""
+    like = weights.raw_encoder
+    fitted = of_convex(weights._replace(forward_weight=like, silenced=None))
+    silenced = exactly("silenced", weights.silenced, (batch, len(like)), like, "x")
+    return fitted._replace(forward_weight=like[:, :0], silenced=silenced)
+
+
 def of_steps(problem: StepsProblem) -> StepsProblem:
     x, layer, first, clock = problem
-    weights = of_convex(layer.weights)
-    (N, K), M, batch = weights.forward_weight.shape, weights.bias.shape[0], x.shape[-2]
+    batch, grouped = x.shape[-2], layer.dyn.paired and problem.is_grouped()
+    weights = _of_groups(layer.weights, batch) if grouped else of_convex(layer.weights)
+    (N, K), M = weights.forward_weight.shape, weights.bias.shape[0]
+    K = N if grouped else K
     rows = (batch, K) if problem.is_constant() else (clock.length, batch, K)
     exactly("x", x, rows, weights.forward_weight, "forward_weight")
     wanted = (batch, M), (batch, N), (batch, clock.delay, N), (batch,)

@@ -9,6 +9,7 @@ from torch import Tensor
 from convexsnn import surrogates
 from convexsnn.kernels import backends
 from convexsnn.kernels.reference import steps as reference
+from convexsnn.kernels.status import SATURATED
 from convexsnn.kernels.steps_types import (
     Clock,
     Cotangent,
@@ -77,10 +78,16 @@ def run_checked(problem: StepsProblem, record: Record, backend: str) -> StepsRes
     problem = shapes.of_steps(problem)
     if problem.is_constant():  # a trial; a changing input may well follow a readout that drifts
         bounded.check_bounded(problem.layer)
-    reach = crossing.check_before(problem)
+    reach = crossing.check_exported(problem)
     result, status = backends.load(backend, problem.x.device).steps(problem, record)
-    if reach is not None:
-        status = crossing.status_after(problem, reach, result, status)
+    weights, _, dyn = problem.layer
+    if dyn.paired and problem.clock.delay:  # ``crossing.status_after`` takes the place of the kernel's warning
+        status = status * (status > SATURATED)
+    if reach is not None and problem.clock.delay and problem.first.readout is not None:
+        assert weights.fixed_decoder is not None
+        status = status.maximum(
+            crossing.status_after(reach, problem.first.readout, result, weights.fixed_decoder[0, 0])
+        )
     deferred.report(status, partial(diagnosis.explain_steps, problem, result))
     precision.check_resolved(problem.layer, result.readout if record.readout else result.mean)
     return result

@@ -4,6 +4,7 @@ On its own, an op's registered gradient fails under ``torch.func.grad``, and for
 without a word. So outside a compiled graph each op is called through an ``autograd.Function``.
 """
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -14,8 +15,10 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from convexsnn import _checks
+from convexsnn.ops import define
 
 Outputs = tuple[Tensor, ...]
+_UNTRACED = contextlib.nullcontext()
 _PROBE = torch.empty(0, device="cpu")
 
 
@@ -108,23 +111,28 @@ def differentiable(
     def call(*args: Any) -> Outputs:
         if torch.compiler.is_compiling() or torch.jit.is_tracing():
             return refuse() if forward_mode() else op(*args)
-        return SpikingOp.apply(*args) if differentiating() else op(*args)
+        return SpikingOp.apply(*args) if differentiating() else run(*args)
+
+    def remember(ctx: Any, inputs: Any, output: Outputs) -> None:
+        ctx.traced = torch.overrides.has_torch_function(output)  # autograd hides a tracer's mode on the way back
+        save(ctx, inputs, output)
 
     def gradient(ctx: Any, *grads: Tensor | None) -> Any:
-        with _checks.full_precision(_device_of(grads)):  # the caller of backward may be inside autocast
+        mode = define.Dispatched() if ctx.traced else _UNTRACED
+        with mode, _checks.full_precision(_device_of(grads)):  # the caller of backward may be inside autocast
             return (backward or refuse)(ctx, *grads)
 
-    torch.library.register_autograd(op, gradient, setup_context=save)
+    torch.library.register_autograd(op, gradient, setup_context=remember)
     register_vmap(op, items)
 
     def run(*args: Any) -> Outputs:
-        return op(*args)
+        return define.call(op, *args)
 
     run.__signature__ = inspect.signature(run)  # type: ignore[attr-defined]  # or torch works it out for each call
 
     class SpikingOp(torch.autograd.Function):
         forward = staticmethod(run)
-        setup_context = staticmethod(save)
+        setup_context = staticmethod(remember)
         backward = staticmethod(gradient)
         jvp = staticmethod(refuse)
         vmap = staticmethod(functools.partial(_mapped, call, items))

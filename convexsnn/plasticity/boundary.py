@@ -12,7 +12,7 @@ from convexsnn.kernels.boundary_types import SAMPLES, Learner, Pace, Samples, su
 from convexsnn.kernels.status import NOT_FINITE
 from convexsnn.kernels.types import Derivation, Dynamics, Layer, Weights
 from convexsnn.layers import ConvexSNN, DaleSNN
-from convexsnn.layers.pairs import Pair
+from convexsnn.layers._pairs import pair_of
 from convexsnn.ops import deferred, shapes
 from convexsnn.plasticity._rule import LocalRule, Schedule, value_at
 
@@ -40,7 +40,7 @@ def _convex_errors(layer: ConvexSNN, samples: Samples) -> tuple[Samples, Layer]:
 def _dale_errors(layer: DaleSNN, samples: Samples) -> tuple[Samples, Layer]:
     """The same sum is of ``gain_i (y - target)`` if F and T are 0, G holds the gains, and the target is less y."""
     like, outputs = samples.x, layer.out_features
-    gains = torch.block_diag(*[Pair.of(layer).error_gains(like)[:, None]] * outputs)
+    gains = torch.block_diag(*[pair_of(layer).error_gains(like)[:, None]] * outputs)
     nothing = like.new_zeros(layer.num_neurons)
     no_weights = like.new_zeros(layer.num_neurons, layer.in_features)
     weights = Weights(no_weights, gains, nothing, nothing, like.new_zeros(outputs), None, None)

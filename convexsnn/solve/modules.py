@@ -77,7 +77,7 @@ class SparseCoder(nn.Module):
         return self.solve(x).x.to(_checks.promoted(x.dtype, self.raw_atoms.dtype))
 
     def solve(self, x: Tensor) -> Solution:
-        """The whole solution, in float64 if the device has it. Its ``objective`` is the loss that learns a dictionary."""
+        """The whole solution, as for ``LearnedQP``. Its ``objective`` is the loss that learns a dictionary."""
         _checks.real_input("x", x, self.features, self.raw_atoms.device)
         _checks.finite(x=x)
         return self._solve(self.atoms, x)

@@ -6,6 +6,8 @@ from convexsnn.kernels.cpu.implicit import implicit
 from convexsnn.kernels.cpu.lca import lca
 from convexsnn.kernels.cpu.lif import lif
 from convexsnn.kernels.cpu.lif_backward import lif_backward
+from convexsnn.kernels.cpu.pairs import pair_trial
+from convexsnn.kernels.cpu.ramp import ramp
 from convexsnn.kernels.cpu.sites import sites
 from convexsnn.kernels.cpu.steps import steps
 from convexsnn.kernels.cpu.steps_backward import steps_backward
@@ -20,6 +22,8 @@ __all__ = [
     "lca",
     "lif",
     "lif_backward",
+    "pair_trial",
+    "ramp",
     "sites",
     "steps",
     "steps_backward",

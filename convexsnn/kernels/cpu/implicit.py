@@ -8,25 +8,29 @@ import torch
 from torch import Tensor
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.cholesky import solve_in_place
+from convexsnn.kernels.cpu.cholesky import SPARE_COLUMNS, solve_in_place
 from convexsnn.kernels.cpu.network import Stored, neuron_weights, unstretched
-from convexsnn.kernels.cpu.simd import LANES, allocating, array, copy_row, dot, inline, kernel
+from convexsnn.kernels.cpu.simd import LANES, allocating, array, copy_row, dot, inline, kernel, zero_rows
 from convexsnn.kernels.cpu.threads import summed_over_batch
 from convexsnn.kernels.cpu.vectors import lanes_of, list_above, load_part, spread
-from convexsnn.kernels.reference.implicit import GIVE
+from convexsnn.kernels.ramp_types import Solved
+from convexsnn.kernels.reference.implicit import GIVE, REFINEMENTS
 from convexsnn.kernels.reference.network import ASIDE, CENTER
 from convexsnn.kernels.status import MISALIGNED, UNSOLVED
-from convexsnn.kernels.types import Averages, AveragesCotangent, ImplicitGradients, Layer
+from convexsnn.kernels.types import AveragesCotangent, ImplicitGradients, Layer
 
 _USUAL_ACTIVE = 8  # neurons of an item, to judge whether threads are worth waking
+_MOST_REMEMBERED = 512  # neurons whose overlaps are kept from item to item, in 2 MB
 
 
 class _Given(NamedTuple):
     mean: Array
     rates: Array
+    firmness: Array
     g_mean: Array  # of length 0 in place of zeros, as is the next
     g_rates: Array
     curvature: float
+    solves: int  # for each item: more than one to take back what gave way
 
 
 class _Network(NamedTuple):
@@ -36,6 +40,7 @@ class _Network(NamedTuple):
     decoder: Array  # Dᵀ
     squares: Array  # |G_i|²
     jumps: Array
+    overlaps: Array  # GGᵀ, with NaN where no item has needed it yet; or empty
 
 
 class _System(NamedTuple):
@@ -47,6 +52,7 @@ class _System(NamedTuple):
     w: Array
     p: Array  # it starts as the force
     matrix: Array  # room for min(N, M) rows and columns
+    scales: Array
 
 
 class _Sums(NamedTuple):
@@ -81,33 +87,48 @@ def _derive(stored: Stored, net: _Network) -> bool:
 
 
 @inline
-def _pose(system: _System, given: _Given, net: _Network, softness: float, item: int) -> int:
-    """Returns the number of active neurons."""
-    rates, size = given.rates[item], 0
-    for i in range(0, len(rates), lanes_of(rates)):
-        size = list_above(system.active, size, i, load_part(rates, i), spread(rates, 0))
-    for a in range(size):
-        neuron = system.active[a]
-        system.give[a] = GIVE * net.squares[neuron] / rates[neuron] + softness / net.jumps[neuron]
-        system.offset[a] = given.g_rates[item, neuron] / net.jumps[neuron] if len(given.g_rates) else 0.0
-    for k in range(len(system.p)):
-        system.p[k] = given.g_mean[item, k] if len(given.g_mean) else 0.0
+def _list_active(system: _System, firmness: Array) -> int:
+    size = 0
+    for i in range(0, len(firmness), lanes_of(firmness)):
+        size = list_above(system.active, size, i, load_part(firmness, i), spread(firmness, 0))
+    system.w[:size] = 0
     return size
 
 
 @inline
-def _solve_for_neurons(system: _System, size: int, encoder: Array, curvature: float) -> bool:
+def _pose(system: _System, size: int, given: _Given, net: _Network, softness: float, item: int) -> None:
+    """The offset takes back what the constraints gave way in the last solve."""
+    for a in range(size):
+        neuron = system.active[a]
+        giving = GIVE * net.squares[neuron] / given.firmness[item, neuron]
+        system.give[a] = giving + softness / net.jumps[neuron]
+        system.offset[a] = given.g_rates[item, neuron] / net.jumps[neuron] if len(given.g_rates) else 0.0
+        system.offset[a] += giving * system.w[a]
+    for k in range(len(system.p)):
+        system.p[k] = given.g_mean[item, k] if len(given.g_mean) else 0.0
+
+
+@inline
+def _overlap(net: _Network, first: int, second: int) -> float:
+    if not len(net.overlaps):
+        return dot(net.encoder[first], net.encoder[second])
+    if np.isnan(net.overlaps[first, second]):
+        net.overlaps[first, second] = dot(net.encoder[first], net.encoder[second])
+    return net.overlaps[first, second]
+
+
+@inline
+def _solve_for_neurons(system: _System, size: int, net: _Network, curvature: float) -> bool:
     """``(λS + GGᵀ) w = λ offset + G force``. Returns whether it worked, as does the next."""
-    active, give, offset, w, p, matrix = system
+    active, give, offset, w, p, matrix, scales = system
     for a in range(size):
-        row = encoder[active[a]]
-        for b in range(a + 1):
-            matrix[a, b] = dot(row, encoder[active[b]])
+        for b in range(a, size):
+            matrix[a, b] = _overlap(net, active[a], active[b])
         matrix[a, a] += curvature * give[a]
-        w[a] = curvature * offset[a] + dot(row, p)
-    solved = solve_in_place(matrix, w[:size])
+        w[a] = curvature * offset[a] + dot(net.encoder[active[a]], p)
+    solved = solve_in_place(matrix, w[:size], scales)
     for a in range(size):
-        _add(p, -w[a], encoder[active[a]])
+        _add(p, -w[a], net.encoder[active[a]])
     for k in range(len(p)):
         p[k] *= 1 / curvature
     return solved
@@ -116,15 +137,15 @@ def _solve_for_neurons(system: _System, size: int, encoder: Array, curvature: fl
 @inline
 def _solve_for_outputs(system: _System, size: int, encoder: Array, curvature: float) -> bool:
     """``(λI + GᵀS⁻¹G) p = force - GᵀS⁻¹ offset``."""
-    active, give, offset, w, p, matrix = system
+    active, give, offset, w, p, matrix, scales = system
     for k in range(len(p)):
-        matrix[k, :k], matrix[k, k] = 0, curvature
+        matrix[k, : len(p)], matrix[k, k] = 0, curvature
     for a in range(size):
         row, stiffness = encoder[active[a]], 1 / give[a]
         for k in range(len(p)):
-            _add(matrix[k, : k + 1], stiffness * row[k], row)
+            _add(matrix[k, k : len(p)], stiffness * row[k], row[k:])
         _add(p, -stiffness * offset[a], row)
-    solved = solve_in_place(matrix, p)
+    solved = solve_in_place(matrix, p, scales)
     for a in range(size):
         w[a] = (offset[a] + dot(encoder[active[a]], p)) / give[a]
     return solved
@@ -175,11 +196,13 @@ def _run_items(
     if not _derive(stored, net):
         status[first:stop] = MISALIGNED
     for item in range(first, stop):
-        size = _pose(system, given, net, stored.cost / given.curvature, item)
-        if size <= len(system.p):
-            solved = _solve_for_neurons(system, size, net.encoder, given.curvature)
-        else:
-            solved = _solve_for_outputs(system, size, net.encoder, given.curvature)
+        size, solved = _list_active(system, given.firmness[item]), True
+        for _ in range(given.solves):
+            _pose(system, size, given, net, stored.cost / given.curvature, item)
+            if size <= len(system.p):
+                solved &= _solve_for_neurons(system, size, net, given.curvature)
+            else:
+                solved &= _solve_for_outputs(system, size, net.encoder, given.curvature)
         if not solved and not status[item]:
             status[item] = UNSOLVED
         _add_item(sums, system, size, given, net, item, g_drive[item])
@@ -192,24 +215,27 @@ def _run_items(
 def _blank_system(neurons: int, outputs: int) -> _System:
     give, offset, w = np.empty(neurons), np.empty(neurons), np.empty(neurons)
     most = min(neurons, outputs)
-    return _System(np.empty(neurons + LANES, np.uint32), give, offset, w, np.empty(outputs), np.empty((most, most)))
+    active, matrix = np.empty(neurons + LANES, np.uint32), zero_rows(w, most, most + SPARE_COLUMNS)
+    return _System(active, give, offset, w, np.empty(outputs), matrix, np.empty(most))
 
 
 @kernel
 def _run(first: int, stop: int, given: _Given, stored: Stored, g_drive: Array, result: _Sums, status: Array) -> None:
     N, M = stored.raw.shape
-    net = _Network(np.empty((N, M)), np.empty((N, M)), np.empty(N), np.empty(N))
+    kept = N if N <= _MOST_REMEMBERED and (stop - first) * M > N else 0  # few short rows are not worth it
+    net = _Network(np.empty((N, M)), np.empty((N, M)), np.empty(N), np.empty(N), np.full((kept, kept), np.nan))
     sums = _Sums(np.zeros((N, M)), np.zeros(N), np.zeros(M))
     _run_items(first, stop, given, stored, net, _blank_system(N, M), sums, g_drive, result, status)
 
 
 def implicit(
-    trial: Averages, grad: AveragesCotangent, layer: Layer, curvature: float
+    trial: Solved, grad: AveragesCotangent, layer: Layer, curvature: float, exact: bool
 ) -> tuple[ImplicitGradients, Tensor]:
     mean, rates, stored = array(trial.mean), array(trial.rates), Stored.of(layer)
     g_mean = mean[:0] if grad.mean is None else array(grad.mean)
     g_rates = rates[:0] if grad.rates is None else array(grad.rates)
-    given, (batch, N), M = _Given(mean, rates, g_mean, g_rates, curvature), rates.shape, mean.shape[1]
+    given = _Given(mean, rates, array(trial.firmness_or_rates()), g_mean, g_rates, curvature, 1 + REFINEMENTS * exact)
+    (batch, N), M = rates.shape, mean.shape[1]
     g_drive, status = np.empty_like(rates), np.zeros(batch, np.int64)
 
     def zeros() -> _Sums:

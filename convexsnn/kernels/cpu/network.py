@@ -130,7 +130,7 @@ def derive(stored: Stored) -> Derived:
     encoder = zero_rows(raw, outputs, neurons + LANES)
     mask = -1 if kept == neurons else kept - 1
     synapses = Synapses(
-        empty_rows(raw, kept, neurons), np.full(kept, -1), mask, encoder, np.empty_like(raw), stored.cost
+        empty_rows(raw, kept, neurons), np.full(kept, -1), mask, encoder, np.empty_like(raw), stored.cost, False
     )
     threshold, pull, reset = zero_row(raw, neurons), zero_row(raw, neurons), zero_row(raw, neurons)
     finite = _fill(stored, Derived(synapses, threshold, pull, reset, True), np.empty(outputs, raw.dtype))

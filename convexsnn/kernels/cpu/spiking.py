@@ -13,6 +13,7 @@ from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.bursts import Limits, no_burst, one_more
 from convexsnn.kernels.cpu.members import Members, member_row
 from convexsnn.kernels.cpu.simd import LANES, allocating, find, inline, like, zero_row
+from convexsnn.kernels.cpu.synapses import Synapses, row_of
 from convexsnn.kernels.cpu.vectors import (
     higher_positive,
     highest_positive,
@@ -190,3 +191,36 @@ def run_item(
             return Ending(OVER_BUDGET, fired, used)
         used = _count(item, neuron, epoch, ahead, used)
         peaks = _advance(item, wait, 1.0, members.rows, member_row(neuron, members), 1 + leak * ahead)
+
+
+@inline
+def race(item: Item, synapses: Synapses, threshold: float, window: Window, limits: Limits) -> Ending:
+    """``run_item`` where there is no leak, all margins start at ``-threshold``, and every spike inhibits.
+
+    No neuron is then ever above threshold, and a spike only puts off the others' arrivals. So the times of arrival are
+    all the state there is, and a pass over them takes a third of the operations.
+    """
+    arrival, slowness, speed, neurons = item.wait, item.slowness, item.speed, len(item.area)
+    one, never = like(speed[0], 1), like(speed[0], np.inf)
+    for i in range(len(arrival)):
+        slowness[i] = one / speed[i] if speed[i] > like(one, SLOWEST) else never
+        arrival[i] = like(one, threshold) * slowness[i]
+    soonest, fired, used = spread(arrival, np.inf), 0, 0
+    for i in range(0, len(arrival), lanes_of(arrival)):
+        soonest = lower_positive(soonest, load(arrival, i))
+    while True:
+        time = lowest_positive(soonest)
+        if not time < window.duration:
+            return Ending(DONE, fired, used)
+        neuron = find(arrival, time, neurons)
+        fired += 1
+        if fired > limits.budget:
+            return Ending(OVER_BUDGET, fired, used)
+        item.used[used] = neuron
+        used += item.area[neuron] == 0
+        item.area[neuron] += window.duration - max(time, window.settle)
+        row, soonest = row_of(neuron, synapses), spread(arrival, np.inf)
+        for i in range(0, len(arrival), lanes_of(arrival)):
+            later = load(arrival, i) + load(synapses.rows, (row, i)) * load(slowness, i)  # or NaN, for 0 times never
+            store(arrival, i, later)
+            soonest = lower_positive(soonest, later)

@@ -30,6 +30,7 @@ from convexsnn.kernels.reference.noise import WINDOW, pool_on_host
 from convexsnn.kernels.status import BEHIND, DONE, NOT_FINITE, OVER_BUDGET, OVERFLOW, SATURATED, STUCK
 from convexsnn.kernels.steps_types import Clock, Record, StepsProblem, StepsResult, result_shapes
 
+_NONE_SILENCED = np.zeros((0, 0), np.bool_)
 _NO_KEYS = np.zeros(0, np.int64)
 _FEATURES_A_PASS = 4  # as ``_feed`` is written
 
@@ -38,8 +39,9 @@ class _Given(NamedTuple):
     """What is absent has length 0."""
 
     drive: Array  # Fx if it is constant, (batch, N)
-    x: Array  # or else (steps, batch, K), and F
+    x: Array  # or else (steps, batch, K), and F; without F, it is the drive of each step
     weight: Array
+    silenced: Array  # for each item, beside those that the layer has for all
     readout: Array  # of the first state, as are the next three
     inhibition: Array
     pending: Array
@@ -57,9 +59,10 @@ class _Given(NamedTuple):
 
 
 class _Item(NamedTuple):
-    """The state of the item in hand. The first three are padded rows."""
+    """The state of the item in hand. The first four are padded rows."""
 
     drive: Array
+    threshold: Array
     inhibition: Array
     margin: Array
     weight: Array  # Fᵀ, with zero rows up to a whole pass
@@ -80,6 +83,9 @@ class _Now(NamedTuple):
 def _feed(state: _Item, given: _Given, now: _Now) -> bool:
     """``drive = Fx`` if x has changed. Returns whether x is finite."""
     drive, weight, x = state.drive, state.weight, given.x[now.step, now.item]
+    if not len(given.weight):
+        copy_row(x, drive)
+        return all_finite(x)
     zero, features, changed = like(drive[0], 0), len(x), now.step == 0
     for k in range(features):
         changed |= x[k] != given.x[now.step - 1, now.item, k]
@@ -117,7 +123,7 @@ def _leak(state: _Item, given: _Given, net: Derived) -> float:
         y[k] = kept * y[k] - moved * state.bias[k]
     for i in range(len(z)):
         z[i] = kept * z[i] - moved * net.pull[i]
-        margin[i] = state.drive[i] - z[i] - net.threshold[i]
+        margin[i] = state.drive[i] - z[i] - state.threshold[i]
         top = larger(top, margin[i])
     return top
 
@@ -136,7 +142,7 @@ def _receive(state: _Item, net: Derived, arriving: Array) -> float:
             z[neuron] = own
     top = like(z[0], -np.inf)
     for i in range(len(z)):
-        margin[i] = state.drive[i] - z[i] - net.threshold[i]
+        margin[i] = state.drive[i] - z[i] - state.threshold[i]
         top = larger(top, margin[i])
     return top
 
@@ -147,7 +153,7 @@ def _inhibit(state: _Item, net: Derived, neuron: int) -> float:
     row, top = row_of(neuron, net.synapses), like(z[0], -np.inf)
     for i in range(len(z)):
         z[i] += net.synapses.rows[row, i]
-        margin[i] = state.drive[i] - z[i] - net.threshold[i]
+        margin[i] = state.drive[i] - z[i] - state.threshold[i]
         top = larger(top, margin[i])
     return top
 
@@ -229,6 +235,10 @@ def _begin(state: _Item, given: _Given, net: Derived, item: int, ring: Array, sl
     state.total[:], state.counts[:], state.occupied[:], ring[:] = 0, 0, len(given.readout) > 0, 0
     if len(given.drive):
         copy_row(given.drive[item], state.drive)
+    copy_row(net.threshold, state.threshold)
+    for i in range(given.silenced.shape[1]):
+        if given.silenced[item, i]:
+            state.threshold[i] = np.inf
     for k in range(len(y)):
         y[k] = given.rest_factor * state.bias[k]
     for i in range(len(z)):
@@ -309,13 +319,13 @@ def _run_items(
 
 @allocating
 def _blank_item(given: _Given, stored: Stored) -> _Item:
-    (neurons, outputs), features = stored.raw.shape, given.x.shape[2]
+    (neurons, outputs), features = stored.raw.shape, given.weight.shape[1] if len(given.weight) else 0
     drive, inhibition = zero_row(stored.raw, neurons), zero_row(stored.raw, neurons)
-    margin = zero_row(stored.raw, neurons)
+    threshold, margin = zero_row(stored.raw, neurons), zero_row(stored.raw, neurons)
     weight = zero_rows(stored.raw, features + -features % _FEATURES_A_PASS, neurons)
     counts, occupied = np.empty(neurons, np.int64), np.empty(given.clock.delay, np.bool_)
     readout, total = np.empty_like(stored.bias), np.empty(outputs)
-    return _Item(drive, inhibition, margin, weight, stored.bias, readout, total, counts, occupied)
+    return _Item(drive, threshold, inhibition, margin, weight, stored.bias, readout, total, counts, occupied)
 
 
 @kernel
@@ -328,15 +338,16 @@ def _prepare(problem: StepsProblem, stored: Stored) -> _Given:
     x, (weights, _, dyn), first, clock = problem
     no_rows, no_cube = stored.raw[:0], np.empty((0, 0, 0), stored.raw.dtype)
     if problem.is_constant() or clock.length == 1:  # for one step, transposing F would cost more than using it
-        drive, x_steps, weight = array(torch.nn.functional.linear(x, weights.forward_weight)), no_cube, no_rows
+        drive, x_steps, weight = array(problem.drive_of(x)), no_cube, no_rows
         drive = drive.reshape(drive.shape[-2:])
     else:
-        drive, x_steps, weight = no_rows, array(x), array(weights.forward_weight)
+        drive, x_steps, weight = no_rows, array(x), no_rows if problem.is_grouped() else array(weights.forward_weight)
     decay, span, spread = dyn.step_constants()
     return _Given(
         drive=drive,
         x=x_steps,
         weight=weight,
+        silenced=_NONE_SILENCED if (silenced := problem.silenced_items()) is None else array(silenced),
         readout=no_rows if first.readout is None else array(first.readout),
         inhibition=no_rows if first.inhibition is None else array(first.inhibition),
         pending=no_cube if first.pending is None else array(first.pending),
@@ -355,7 +366,7 @@ def _prepare(problem: StepsProblem, stored: Stored) -> _Given:
 
 
 def steps(problem: StepsProblem, record: Record) -> tuple[StepsResult, Tensor]:
-    stored, (batch, neurons, _) = Stored.of(problem.layer), problem.sizes()
+    stored, (batch, neurons, _) = Stored.of(problem.shared_layer()), problem.sizes()
     given, shapes = _prepare(problem, stored), result_shapes(problem, record)
 
     def run(room: int) -> tuple[StepsResult, Tensor, SpikeLog]:

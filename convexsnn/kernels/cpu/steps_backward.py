@@ -284,6 +284,6 @@ def _to_stored(
 
 
 def steps_backward(problem: StepsProblem, surrogate: SurrogateCode, grad: Cotangent) -> tuple[StepsGradients, Tensor]:
-    net = network_of(problem.layer)
-    finish = partial(_to_stored, problem.layer, net, grad)
+    net = network_of(problem.shared_layer())
+    finish = partial(_to_stored, problem.shared_layer(), net, grad)
     return through_steps(partial(_carry_back, net, surrogate), finish, problem, grad)

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.simd import inline, like, padded
+from convexsnn.kernels.cpu.simd import inline, like
 from convexsnn.kernels.cpu.vectors import lanes_of, load, spread, store
 
 
@@ -19,12 +18,12 @@ class Synapses(NamedTuple):
     encoder: Array  # Gᵀ
     decoder: Array  # Dᵀ
     cost: float
+    unit: bool  # whether each neuron has a cost of its own in place of that, which makes its reset 1
 
     @staticmethod
-    def of_matrix(matrix: Tensor) -> "Synapses":
-        """With every row in place, so that threads can share it, and with no readout."""
-        rows = padded(matrix)
-        return Synapses(rows, np.arange(len(rows)), -1, rows[:0], np.empty((len(rows), 0), rows.dtype), 0.0)
+    def of_rows(rows: Array) -> "Synapses":
+        """With every padded row in place, so that threads can share it, and with no readout."""
+        return Synapses(rows, np.arange(len(rows)), -1, rows[:0], np.empty((len(rows), 0), rows.dtype), 0.0, False)
 
 
 @inline
@@ -47,7 +46,7 @@ def _build(row: Array, neuron: int, synapses: Synapses) -> None:
         store(row, b, of_b)
         store(row, c, of_c)
         store(row, d, of_d)
-    row[neuron] += like(row[neuron], synapses.cost)
+    row[neuron] = like(row[neuron], 1) if synapses.unit else row[neuron] + like(row[neuron], synapses.cost)
 
 
 @inline

@@ -10,7 +10,7 @@ from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.bursts import Limits
 from convexsnn.kernels.cpu.members import Members, first_members, room_for_members
 from convexsnn.kernels.cpu.network import Derived, Stored, derive
-from convexsnn.kernels.cpu.simd import all_finite, array, arrays, copy_row, inline, kernel, larger, like
+from convexsnn.kernels.cpu.simd import all_finite, array, arrays, copy_row, inline, kernel, larger, like, padded
 from convexsnn.kernels.cpu.spiking import Ending, Item, blank_item, first_epochs, forget, run_item
 from convexsnn.kernels.cpu.synapses import Synapses
 from convexsnn.kernels.cpu.threads import FAILED, SPIKE_COST, over_batch, spikes_a_call
@@ -53,7 +53,7 @@ def _run_solver(
 
 def trial(start: TrialStart, matrix: Tensor, dyn: Dynamics, window: Window, room: int) -> TrialResult:
     (batch, neurons), result = start.margin.shape, TrialResult.empty(start.margin, room)
-    given = (arrays(start), Synapses.of_matrix(matrix), dyn.leak, window, Limits.of(dyn, neurons), arrays(result))
+    given = (arrays(start), Synapses.of_rows(padded(matrix)), dyn.leak, window, Limits.of(dyn, neurons), arrays(result))
     over_batch(lambda first, stop: _run_solver(first, stop, *given), batch, _SOLVER_SPIKES * (neurons + SPIKE_COST))
     return result
 

@@ -5,6 +5,8 @@ from convexsnn.kernels.gpu.implicit import implicit
 from convexsnn.kernels.gpu.lca import lca
 from convexsnn.kernels.gpu.lif import lif
 from convexsnn.kernels.gpu.lif_backward import lif_backward
+from convexsnn.kernels.gpu.pairs import pair_trial
+from convexsnn.kernels.gpu.ramp import ramp
 from convexsnn.kernels.gpu.sites import sites
 from convexsnn.kernels.gpu.steps import steps
 from convexsnn.kernels.gpu.steps_backward import steps_backward
@@ -20,6 +22,8 @@ __all__ = [
     "lca",
     "lif",
     "lif_backward",
+    "pair_trial",
+    "ramp",
     "sites",
     "steps",
     "steps_backward",

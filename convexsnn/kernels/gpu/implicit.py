@@ -16,8 +16,9 @@ from convexsnn.kernels.gpu.lists import append_nonzero
 from convexsnn.kernels.gpu.network import NetworkGradients, derive, to_stored
 from convexsnn.kernels.gpu.status import DONE, MISALIGNED, UNSOLVED
 from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, all_finite, neurons_of, real_of
-from convexsnn.kernels.reference.implicit import GIVE
-from convexsnn.kernels.types import Averages, AveragesCotangent, ImplicitGradients, Layer
+from convexsnn.kernels.ramp_types import Solved
+from convexsnn.kernels.reference.implicit import GIVE, REFINEMENTS
+from convexsnn.kernels.types import AveragesCotangent, ImplicitGradients, Layer
 
 # Of the residual over the right side. That can be the stiffness times the answer, so this is stricter than the dtype.
 _TOLERANCE = {torch.float32: 1e-11, torch.float64: 1e-15}
@@ -29,7 +30,9 @@ class _Item(NamedTuple):
     """Pointers to an item's rows, and what they need."""
 
     rates: Value
+    firmness: Value
     g_rates: Value  # or None
+    w: Value  # of the last solve, in float64; or None if there is only one
     active: Value  # the list of its neurons
     size: Value  # of that list
     encoder: Value
@@ -58,10 +61,14 @@ def _chunk(item: _Item, first: Value, ROWS: tl.constexpr, CHUNK: tl.constexpr) -
     neuron = tl.load(item.active + place, live, 0)
     rows = tl.load(item.encoder + k * item.N + neuron[None, :], (k < item.M) & live[None, :], 0).to(tl.float64)
     rate, jump = tl.load(item.rates + neuron, live, 0).to(tl.float64), tl.load(item.jumps + neuron, live, 1)
-    stiffness = rate / tl.where(live, item.give * tl.sum(rows * rows, 0) + rate * item.softness / jump, 1)
+    firmness = tl.load(item.firmness + neuron, live, 1).to(tl.float64)
+    giving = item.give * tl.sum(rows * rows, 0) / firmness
+    stiffness = tl.where(live, 1 / tl.where(live, giving + item.softness / jump, 1), 0)
     offset = tl.zeros_like(rate)
     if item.g_rates is not None:
         offset = tl.load(item.g_rates + neuron, live, 0).to(tl.float64) / jump
+    if item.w is not None:
+        offset += giving * tl.load(item.w + neuron, live, 0)
     return _Chunk(neuron, live, rows, stiffness, rate * jump, offset)
 
 
@@ -99,11 +106,13 @@ def _solve(
 def _implicit(
     mean: Value,
     rates: Value,
+    firmness: Value,
     g_mean: Value,
     g_rates: Value,
     encoder: Value,
     jumps: Value,
     active: Value,
+    earlier: Value,
     for_neurons: Value,
     for_outputs: Value,
     status: Value,
@@ -114,6 +123,7 @@ def _implicit(
     B: Number,
     N: Number,
     M: Number,
+    SOLVES: tl.constexpr,
     CHUNK: tl.constexpr,
     BLOCK: tl.constexpr,
     TILES: tl.constexpr,
@@ -126,10 +136,12 @@ def _implicit(
     size, aligned = tl.zeros((), tl.int32), tl.full((), 1, tl.int1)
     for tile in range(TILES):
         at = neurons_of(tile, S)
-        size = append_nonzero(active + index * N, size, tl.load(rates + index * N + at, at < N, 0) > 0, at)
+        size = append_nonzero(active + index * N, size, tl.load(firmness + index * N + at, at < N, 0) > 0, at)
         aligned &= all_finite(tl.load(jumps + at, at < N, 0))
         tl.store(w_row + at, 0, at < N)
         tl.store(multiplier_row + at, 0, at < N)
+        if earlier is not None:
+            tl.store(earlier + index * N + at, 0, at < N)
     tl.debug_barrier()
 
     force = tl.zeros((ROWS,), tl.float64)
@@ -137,18 +149,24 @@ def _implicit(
         force = tl.load(g_mean + index * M + k, k < M, 0).to(tl.float64)
     if g_rates is not None:
         g_rates += index * N
-    soft, giving = real_of(softness, tl.float64), real_of(give, tl.float64)
-    item = _Item(rates + index * N, g_rates, active + index * N, size, encoder, jumps, giving, soft, N, M)
-    p, unsolved = _solve(item, force, real_of(curvature, tl.float64), real_of(tolerance, tl.float64), ROWS, CHUNK)
-
-    first = tl.zeros((), tl.int32)
-    while first < size:
-        chunk = _chunk(item, first, ROWS, CHUNK)
-        tl.store(
-            w_row + chunk.neuron, chunk.stiffness * (chunk.offset + tl.sum(chunk.rows * p[:, None], 0)), chunk.live
-        )
-        tl.store(multiplier_row + chunk.neuron, chunk.multiplier, chunk.live)
-        first += CHUNK
+    if earlier is not None:
+        earlier += index * N
+    own, soft, giving = index * N, real_of(softness, tl.float64), real_of(give, tl.float64)
+    item = _Item(rates + own, firmness + own, g_rates, earlier, active + own, size, encoder, jumps, giving, soft, N, M)
+    p, unsolved = tl.zeros_like(force), tl.full((), 0, tl.int1)
+    for _ in range(SOLVES):
+        p, unsolved = _solve(item, force, real_of(curvature, tl.float64), real_of(tolerance, tl.float64), ROWS, CHUNK)
+        first = tl.zeros((), tl.int32)
+        while first < size:
+            chunk = _chunk(item, first, ROWS, CHUNK)
+            w = chunk.stiffness * (chunk.offset + tl.sum(chunk.rows * p[:, None], 0))
+            tl.store(w_row + chunk.neuron, w, chunk.live)
+            tl.store(multiplier_row + chunk.neuron, chunk.multiplier, chunk.live)
+            if earlier is not None:
+                tl.debug_barrier()  # as in tiles.keep
+                tl.store(earlier + chunk.neuron, w, chunk.live)
+                tl.debug_barrier()
+            first += CHUNK
     tl.store(for_outputs + index * M + k, -tl.load(mean + index * M + k, k < M, 0), k < M)
     tl.store(for_outputs + (B + index) * M + k, p, k < M)
     solved = tl.where(unsolved, UNSOLVED, DONE)
@@ -156,22 +174,25 @@ def _implicit(
 
 
 def implicit(
-    trial: Averages, grad: AveragesCotangent, layer: Layer, curvature: float
+    trial: Solved, grad: AveragesCotangent, layer: Layer, curvature: float, exact: bool
 ) -> tuple[ImplicitGradients, Tensor]:
     (B, N), M, empty = trial.rates.shape, trial.mean.shape[1], trial.mean.new_empty
     net, for_neurons, for_outputs = derive(layer, thresholds=False), empty(2 * B, N), empty(2 * B, M)
     status, rows = empty(B, dtype=torch.int64), triton.next_power_of_2(M)
-    softness, tolerance = layer.dyn.spike_cost / curvature, _TOLERANCE[trial.mean.dtype]
+    softness, tolerance = layer.dyn.spike_cost / curvature, _TOLERANCE[torch.float64 if exact else trial.mean.dtype]
     block = min(triton.next_power_of_2(N), tiles.MOST_NEURONS, _WEIGHTS_A_CHUNK)
     tiles.launch(
         _implicit,
         B,
-        **trial._asdict(),
+        mean=trial.mean,
+        rates=trial.rates,
+        firmness=trial.firmness_or_rates(),
         g_mean=grad.mean,
         g_rates=grad.rates,
         encoder=net.encoder,
         jumps=net.jumps,
         active=empty(B, N, dtype=torch.int32),
+        earlier=empty(B, N, dtype=torch.float64) if exact else None,
         for_neurons=for_neurons,
         for_outputs=for_outputs,
         status=status,
@@ -179,6 +200,7 @@ def implicit(
         B=B,
         N=N,
         M=M,
+        SOLVES=1 + REFINEMENTS * exact,
         CHUNK=max(min(_WEIGHTS_A_CHUNK // rows, block, 32), 1),
         BLOCK=block,
         TILES=triton.cdiv(N, block),

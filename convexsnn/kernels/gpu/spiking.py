@@ -23,9 +23,10 @@ _EPOCH_SPIKES = tl.constexpr(256)
 class Item(NamedTuple):
     """What stays the same for an item."""
 
-    margins: Value  # a pointer to its row, as are the next two
+    margins: Value  # a pointer to its row, as are the next three
     speeds: Value
-    counts: Value
+    counts: Value  # or None, as is the next
+    areas: Value  # the integral of each neuron's filtered spikes from ``settle`` on
     speed: Value  # the tile in hand
     log: Value  # or None
     room: Value
@@ -110,11 +111,14 @@ def _advance(
 
 @triton.jit
 def _note(
-    item: Item, neuron: Value, counted: Value, now: Value, ahead: Value, fired: Value, LEAKY: tl.constexpr
+    item: Item, neuron: Value, counted: Value, area: Value, now: Value, ahead: Value, fired: Value, LEAKY: tl.constexpr
 ) -> None:
-    if counted:
-        tl.atomic_add(item.counts + neuron, 1.0, sem="relaxed")
-    if item.log is not None:  # noqa: SIM102 (this one is decided when the kernel is compiled)
+    if item.areas is not None:
+        tl.atomic_add(item.areas + neuron, area, sem="relaxed")
+    if item.counts is not None:  # noqa: SIM102 (this one is decided when the kernel is compiled, as is the next)
+        if counted:
+            tl.atomic_add(item.counts + neuron, 1.0, sem="relaxed")
+    if item.log is not None:  # noqa: SIM102
         if fired < item.room:
             tl.store(item.log + fired * 2, now + _time(item.leak, ahead, LEAKY))
             tl.store(item.log + fired * 2 + 1, neuron.to(tl.float64))
@@ -141,8 +145,9 @@ def _run_epoch(
     while (ahead + wait < epoch.limit) & (fired < last) & (status == DONE):
         ahead += wait
         growth, column = 1 + leak * ahead, column_of(coming.neuron, net, S)
-        _note(item, coming.neuron, counted, now, ahead, fired, LEAKY)
-        area += (epoch.area + epoch.slope * ahead) * column
+        own_area = epoch.area + epoch.slope * ahead
+        _note(item, coming.neuron, counted, own_area, now, ahead, fired, LEAKY)
+        area += own_area * column
         fired += 1
         burst, stuck = one_more(burst, coming.top, item.limits)
         status = status_of(fired, stuck, item.limits)

@@ -49,10 +49,14 @@ class _Log(NamedTuple):
 
 
 @triton.jit
-def _feed(weight: Value, x: Value, at: Value, N: Value, K: tl.constexpr) -> Value:
-    drive = tl.zeros(at.shape, weight.dtype.element_ty)
-    for feature in range(K):
-        drive += tl.load(weight + feature * N + at, at < N, 0) * tl.load(x + feature)
+def _feed(weight: Value, x: Value, row: Value, at: Value, N: Value, K: tl.constexpr) -> Value:
+    """Fx for that row of x. Without a ``weight``, it is the row itself."""
+    if weight is None:
+        drive = tl.load(x + row * N + at, at < N, 0)
+    else:
+        drive = tl.zeros(at.shape, weight.dtype.element_ty)
+        for feature in range(K):
+            drive += tl.load(weight + feature * N + at, at < N, 0) * tl.load(x + row * K + feature)
     return drive
 
 
@@ -196,6 +200,7 @@ def _steps(
     M: Value,
     start: Number,
     shift: Number,
+    threshold_stride: Number,
     patience: Number,
     budget: Number,
     check_every: Number,
@@ -218,6 +223,7 @@ def _steps(
     real: tl.constexpr = inhibition.dtype.element_ty
     item, lanes, k = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK), tl.arange(0, ROWS)
     own, log = item * N, _Log(codes + item * room, room)
+    thresholds += item * threshold_stride
     rows = _Rows(thresholds, pulls, drives + own, inhibition + own, spiking + own, rates + own)
     net, limits = Synapses(matrix, encoder, decoder, real_of(cost, real), N, M), Limits(budget, check_every)
     kept, moved, rest = real_of(decay, real), real_of(span, real), real_of(rest_factor, real)
@@ -239,7 +245,7 @@ def _steps(
         for tile in range(TILES):  # leak, receive, and with a delay also fire
             at = neurons_of(tile, S)
             if K:
-                drive = keep(_feed(weight, x + here * K, at, N, K), rows.drive + at, at < N, S)
+                drive = keep(_feed(weight, x, here, at, N, K), rows.drive + at, at < N, S)
                 arrived_finite &= is_finite(drive)
             else:
                 drive = fetch(drive, rows.drive + at, at < N, S)
@@ -310,15 +316,17 @@ def run_steps(
         result, matrix, bounces = result._replace(last_pending=ring), empty(0), ring @ net.decoder.T
     else:
         matrix, bounces = net.matrix(), empty(0)
+    silenced, given_drives = problem.silenced_items(), problem.is_grouped() and not problem.is_constant()
     tiles.launch(
         _steps,
         B,
         x=x,
-        weight=net.weight,
+        weight=None if given_drives else net.weight,
         matrix=matrix,
         encoder=net.encoder,
         decoder=net.decoder,
-        thresholds=net.thresholds,
+        thresholds=net.thresholds if silenced is None else net.thresholds.masked_fill(silenced, torch.inf),
+        threshold_stride=0 if silenced is None else N,
         pulls=net.pulls,
         owns=net.owns,
         bias=stored.bias,
@@ -326,7 +334,7 @@ def run_steps(
         first_readout=first.readout,
         first_inhibition=first.inhibition,
         noise_key=first.noise_key if dyn.noise else None,
-        drives=x @ stored.forward_weight.T if problem.is_constant() else empty(B, N),
+        drives=problem.drive_of(x) if problem.is_constant() else empty(B, N),
         spiking=empty(B, N),
         bounces=bounces,
         mean=result.mean,
@@ -352,7 +360,7 @@ def run_steps(
         budget=int(dyn.max_spikes),
         check_every=dyn.check_every(N),
         room=room,
-        K=len(net.weight),
+        K=1 if given_drives else len(net.weight),
         DELAY=clock.delay,
         MATRIX=len(matrix) > 0,
         **{name.upper(): wanted for name, wanted in record._asdict().items()},
@@ -362,5 +370,5 @@ def run_steps(
 
 
 def steps(problem: StepsProblem, record: Record) -> tuple[StepsResult, Tensor]:
-    net = derive(problem.layer, features=not problem.is_constant())
+    net = derive(problem.shared_layer(), features=not problem.is_constant())
     return with_events(partial(run_steps, problem, record, net), problem, record)

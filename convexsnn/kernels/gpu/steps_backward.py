@@ -366,6 +366,6 @@ def _finish(
 
 
 def steps_backward(problem: StepsProblem, surrogate: SurrogateCode, grad: Cotangent) -> tuple[StepsGradients, Tensor]:
-    net = derive(problem.layer, features=not problem.is_constant(), delay=problem.clock.delay)
-    finish = partial(_finish, problem.layer, net, grad)
+    net = derive(problem.shared_layer(), features=not problem.is_constant(), delay=problem.clock.delay)
+    finish = partial(_finish, problem.shared_layer(), net, grad)
     return fused_backward.through_steps(partial(_carry_back, net, surrogate), finish, problem, grad)

@@ -12,7 +12,7 @@ class Synapses(NamedTuple):
     matrix: Value  # (GD)ᵀ, if the kernel has MATRIX
     encoder: Value  # Gᵀ, (M, N)
     decoder: Value  # D, (M, N)
-    cost: Value
+    cost: Value  # or None, if each neuron has the one that makes its reset 1
     N: Value
     M: Value
 
@@ -40,4 +40,8 @@ def decode(s: Value, at: Value, net: Synapses, S: tl.constexpr) -> Value:
 def row_of(neuron: Value, column: Value, at: Value, net: Synapses, S: tl.constexpr, MATRIX: tl.constexpr) -> Value:
     """What a spike of ``neuron``, with that ``column``, takes from the voltages ``at``."""
     row = tl.load(net.matrix + neuron * net.N + at, at < net.N, 0) if MATRIX else encode(column, at, net, S)
-    return row + tl.where(at == neuron, net.cost, 0)
+    if net.cost is None:
+        row = tl.where(at == neuron, 1, row)
+    else:
+        row += tl.where(at == neuron, net.cost, 0)
+    return row

@@ -48,7 +48,9 @@ def _trial(
     row, window = index * N, Window(real_of(settle, tl.float64), real_of(duration, tl.float64))
     margin, speed = tl.load(margins + row + lanes, lanes < N, 0), tl.load(speeds + row + lanes, lanes < N, 0)
     limits, rate = Limits(budget, check_every), real_of(leak, tl.float64)
-    item = Item(margins + row, speeds + row, counts + row, speed, log + index * room * 2, room, rate, window, limits)
+    item = Item(
+        margins + row, speeds + row, counts + row, None, speed, log + index * room * 2, room, rate, window, limits
+    )
     no_readout = Synapses(matrix, matrix, matrix, tl.zeros((), margin.dtype), N, 0)
     unread = tl.zeros((ROWS,), tl.float64)
     state = Progress(margin, tl.load(times + index), unread, tl.load(fired + index), tl.load(status + index))
@@ -133,7 +135,9 @@ def _layer_trial(
     tl.debug_barrier()
 
     net = Synapses(matrix, encoder, decoder, real_of(cost, real), N, M)
-    item = Item(margins, speeds, rates, speed, None, 0, real_of(leak, tl.float64), window, Limits(budget, check_every))
+    item = Item(
+        margins, speeds, rates, None, speed, None, 0, real_of(leak, tl.float64), window, Limits(budget, check_every)
+    )
     now, area, fired = tl.zeros((), tl.float64), tl.zeros((ROWS,), tl.float64), tl.zeros((), tl.int64)
     state = Progress(margin, now, area, fired, tl.where(finite, DONE, NOT_FINITE).to(tl.int64))
     state = run_item(state, budget + 1, item, net, S, LEAKY, MATRIX)

@@ -6,6 +6,8 @@ from convexsnn.kernels.reference.implicit import implicit
 from convexsnn.kernels.reference.lca import lca
 from convexsnn.kernels.reference.lif import lif
 from convexsnn.kernels.reference.lif_backward import lif_backward
+from convexsnn.kernels.reference.pairs import pair_trial
+from convexsnn.kernels.reference.ramp import ramp
 from convexsnn.kernels.reference.sites import sites
 from convexsnn.kernels.reference.steps import steps
 from convexsnn.kernels.reference.steps_backward import steps_backward
@@ -20,6 +22,8 @@ __all__ = [
     "lca",
     "lif",
     "lif_backward",
+    "pair_trial",
+    "ramp",
     "sites",
     "steps",
     "steps_backward",

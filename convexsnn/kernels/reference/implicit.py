@@ -11,13 +11,17 @@ import torch
 from torch import Tensor
 
 from convexsnn import _checks
+from convexsnn.kernels.ramp_types import Solved
 from convexsnn.kernels.reference.network import decoder_of, encoder_of, is_aligned, neuron_jumps, stored_gradients
 from convexsnn.kernels.status import DONE, MISALIGNED
-from convexsnn.kernels.types import Averages, AveragesCotangent, ImplicitGradients, Layer, Network
+from convexsnn.kernels.types import AveragesCotangent, ImplicitGradients, Layer, Network
 
 # A neuron that fires rarely may only graze its boundary, so its constraint gives way by this share of
 # a jump for each e-fold change in its rate. That also keeps the system regular for any active set.
+# It is measured by a neuron's firmness: its rate, or after a ramp, the rate that it had at its item's own jump.
 GIVE = 0.05
+# For an exact gradient. Each takes back all but about 1e-7 times the condition number of what gave way.
+REFINEMENTS = 2
 
 
 class Outcome(NamedTuple):
@@ -25,51 +29,58 @@ class Outcome(NamedTuple):
 
     mean: Tensor  # y, (batch, M)
     rates: Tensor  # (batch, N)
+    firmness: Tensor
     encoder: Tensor
     decoder: Tensor
     curvature: float  # λ
     softness: float  # μ / λ, so that S = softness / jump
+    exact: bool
 
     @staticmethod
-    def of(trial: Averages, layer: Layer, curvature: float) -> "Outcome":
+    def of(trial: Solved, layer: Layer, curvature: float, exact: bool) -> "Outcome":
         weights, how, dyn = layer
         encoder = encoder_of(weights.raw_encoder, weights.encoder_floor, how.inhibitory)
-        return Outcome(*trial, encoder, decoder_of(encoder, weights, how), curvature, dyn.spike_cost / curvature)
+        parts = trial.mean, trial.rates, trial.firmness_or_rates(), encoder, decoder_of(encoder, weights, how)
+        return Outcome(*parts, curvature, dyn.spike_cost / curvature, exact)
 
 
 # From a trial, the neurons' jumps, a force and an offset to (p, w), as in ``_solve``.
 Solver = Callable[[Outcome, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
-def _stiffness(rates: Tensor, rows: Tensor, jumps: Tensor, softness: float) -> Tensor:
-    return (rates / (GIVE * rows.square().sum(-1) + rates * softness / jumps)).detach()
-
-
-def _solve(rows: Tensor, stiffness: Tensor, curvature: float, force: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+def _solve(
+    trial: Outcome, rows: Tensor, firmness: Tensor, jumps: Tensor, force: Tensor, offset: Tensor
+) -> tuple[Tensor, Tensor]:
     """The (p, w) with ``λp + Gᵀw = force`` and ``Sw - Gp = offset``. G is ``rows``, shared or one for each item."""
+    giving = GIVE * rows.detach().square().sum(-1)
+    whole = giving + firmness.detach() * trial.softness / jumps
+    stiffness = firmness.detach() / whole
     weighted = rows.mT * stiffness[:, None]
     identity = torch.eye(rows.shape[-1], dtype=rows.dtype, device=rows.device)
-    pushed = force.to(rows.dtype)[..., None] - weighted @ offset.to(rows.dtype)[..., None]
     # Not linalg.solve, whose second derivatives in forward mode are wrong.
-    p = torch.cholesky_solve(pushed, torch.linalg.cholesky_ex(weighted @ rows + curvature * identity).L)
-    return p[..., 0].to(force.dtype), (stiffness * (offset + (rows @ p)[..., 0])).to(force.dtype)
+    factor = torch.linalg.cholesky_ex(weighted @ rows + trial.curvature * identity).L
+    p, w = torch.zeros_like(force, dtype=rows.dtype), torch.zeros_like(stiffness)
+    for _ in range(1 + REFINEMENTS * trial.exact):  # each solves for what is left, with the last w's give taken back
+        w = stiffness * (offset + (rows @ p[..., None])[..., 0]) + giving / whole * w
+        left = force - trial.curvature * p - (w[:, None] @ rows)[:, 0]
+        step = torch.cholesky_solve(left[..., None], factor)
+        p, w = p + step[..., 0], w + stiffness * (rows @ step)[..., 0]
+    return p.to(force.dtype), w.to(force.dtype)
 
 
 def _solve_on_active(trial: Outcome, jumps: Tensor, force: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
     """``_solve`` on no more neurons than fired for any one item."""
-    rates = trial.rates
-    most = int((rates > 0).sum(1).max()) if len(rates) else 0
-    active, index = rates.topk(most, dim=1, sorted=False)
-    rows = trial.encoder.to(_checks.widest_dtype(rates.device))[index]
-    stiffness = _stiffness(active, rows, jumps[index], trial.softness)
-    p, w = _solve(rows, stiffness, trial.curvature, force, offset.gather(1, index))
-    return p, rates.new_zeros(rates.shape).scatter_(1, index, w)
+    firmness = trial.firmness
+    most = int((firmness > 0).sum(1).max()) if len(firmness) else 0
+    active, index = firmness.topk(most, dim=1, sorted=False)
+    rows = trial.encoder.to(_checks.widest_dtype(firmness.device))[index]
+    p, w = _solve(trial, rows, active, jumps[index], force, offset.gather(1, index))
+    return p, firmness.new_zeros(firmness.shape).scatter_(1, index, w)
 
 
 def solve_on_all(trial: Outcome, jumps: Tensor, force: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
     """``_solve`` in plain torch operations, which can be differentiated again and mapped."""
-    rows = trial.encoder.to(_checks.widest_dtype(force.device))
-    return _solve(rows, _stiffness(trial.rates, rows, jumps, trial.softness), trial.curvature, force, offset)
+    return _solve(trial, trial.encoder.to(_checks.widest_dtype(force.device)), trial.firmness, jumps, force, offset)
 
 
 def pull_back(trial: Outcome, layer: Layer, jumps: Tensor, grad: AveragesCotangent, solve: Solver) -> ImplicitGradients:
@@ -83,9 +94,9 @@ def pull_back(trial: Outcome, layer: Layer, jumps: Tensor, grad: AveragesCotange
 
 
 def implicit(
-    trial: Averages, grad: AveragesCotangent, layer: Layer, curvature: float
+    trial: Solved, grad: AveragesCotangent, layer: Layer, curvature: float, exact: bool
 ) -> tuple[ImplicitGradients, Tensor]:
-    outcome = Outcome.of(trial, layer, curvature)
+    outcome = Outcome.of(trial, layer, curvature, exact)
     code = DONE if is_aligned(outcome.encoder, outcome.decoder) else MISALIGNED
     found = pull_back(outcome, layer, neuron_jumps(outcome.encoder, outcome.decoder), grad, _solve_on_active)
     return found, torch.full((len(trial.mean),), code, device=trial.mean.device)

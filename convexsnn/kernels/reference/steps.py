@@ -138,10 +138,10 @@ def run(
     decay, span, spread = dyn.step_constants()
     reset, pull = net.self_inhibition() + dyn.spike_cost, net.encoder @ net.bias
     unit, gain = surrogate_scales(reset, clock.delay)
-    finite_threshold, weight = net.threshold.nan_to_num(posinf=0.0), problem.layer.weights.forward_weight
+    finite_threshold = net.threshold.nan_to_num(posinf=0.0)
     left, status, saturated = torch.full_like(key, int(dyn.max_spikes)), torch.zeros_like(key), torch.zeros_like(key)
     fire, recorder = _fire_each_once if delayed else _fire_until_quiet, _Recorder(problem, record, first)
-    drives = [problem.x @ weight.T] * clock.length if problem.is_constant() else (x @ weight.T for x in problem.x)
+    drives = [problem.drive_of(problem.x)] * clock.length if problem.is_constant() else map(problem.drive_of, problem.x)
 
     for t, drive in enumerate(drives):
         y, z = decay * y - span * net.bias, decay * z - span * pull
@@ -178,7 +178,9 @@ def run(
 def named_inputs(problem: StepsProblem) -> dict[str, Tensor]:
     """What must be finite."""
     x, weight = problem.x, problem.layer.weights.forward_weight
-    named = {"x (or forward_weight)": x @ weight.T} if problem.is_constant() else {"x": x, "forward_weight": weight}
+    named = {"x": x, "forward_weight": weight}
+    if problem.is_constant() or problem.is_grouped():
+        named = {"x (or forward_weight)": problem.drive_of(x)}
     given = {f"state.{name}": value for name, value in problem.first._asdict().items() if value is not None}
     return {**named, **named_weights(network_of(problem.layer)), **given}
 

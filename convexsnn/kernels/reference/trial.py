@@ -33,7 +33,7 @@ def _next_spike(margin: Tensor, speed: Tensor, leak: float, clock: torch.dtype) 
     return pause, torch.where(above, margin, -waits)
 
 
-def _run(
+def run(
     start: TrialStart, effect: Callable[[Tensor], Tensor], dyn: Dynamics, window: Window, room: int, give_up: bool
 ) -> tuple[TrialResult, Tensor]:
     """Also returns the mean of each neuron's filtered spikes r. ``effect`` is what spikes take from the margins."""
@@ -66,7 +66,7 @@ def _run(
 
 
 def trial(start: TrialStart, matrix: Tensor, dyn: Dynamics, window: Window, room: int) -> TrialResult:
-    result, _ = _run(start, lambda spikes: spikes @ matrix, dyn, window, room, give_up=False)
+    result, _ = run(start, lambda spikes: spikes @ matrix, dyn, window, room, give_up=False)
     return result
 
 
@@ -79,7 +79,7 @@ def layer_trial(drive: Tensor, layer: Layer, window: Window) -> tuple[Averages, 
     margin = (drive - net.threshold + (pull / dyn.leak if dyn.leak else 0)).clamp(min=-NEVER)
     speed = dyn.leak * margin if dyn.leak else (pull * net.threshold.isfinite()).expand_as(margin)
     effect = partial(inhibition, net=net, dyn=dyn)
-    result, filtered = _run(TrialStart(margin, speed), effect, dyn, window, room=0, give_up=True)
+    result, filtered = run(TrialStart(margin, speed), effect, dyn, window, room=0, give_up=True)
     mean = filtered @ net.decoder.T + window.rest_factor(dyn.leak) * net.bias
     status = result.status.maximum(OVERFLOW * ~mean.isfinite().all(1))
     return Averages(mean.masked_fill(status.any(), math.nan), result.counts / (window.duration - window.settle)), status

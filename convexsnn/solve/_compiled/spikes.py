@@ -75,7 +75,7 @@ def blank_simulator(weights: Weights, stage: Stage) -> Simulator:
     entries = len(weights.atoms)
     most = len(stage.entries)
     mask = -1 if len(weights.rows) == entries else len(weights.rows) - 1
-    whole = Synapses(weights.rows, weights.owners, mask, weights.transposed, weights.atoms, 0.0)
+    whole = Synapses(weights.rows, weights.owners, mask, weights.transposed, weights.atoms, 0.0, False)
     kept = most if mask < 0 else len(weights.rows)
     room = Members(whole, stage.entries, stage.signs, 0.0, empty_rows(weights.rows, kept, most), np.full(kept, -1))
     epochs = first_epochs(1.0, pacing.WINDOW)

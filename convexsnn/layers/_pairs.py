@@ -1,0 +1,180 @@
+"""A ``DaleSNN`` on the ops. Each output is a network of its own, with the readout (y_E, y_I), and all run in one call.
+
+Its encoder has the rows (-a, 1), and its decoder sends each population's spikes to one of the two readouts.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from convexsnn.kernels.pair_types import Pair, PairTrial
+from convexsnn.kernels.ramp_types import Accuracy
+from convexsnn.kernels.reference.pairs import needed_offset, offset_for, status_of
+from convexsnn.kernels.steps_types import Clock, First, Record, StepsProblem, StepsResult
+from convexsnn.kernels.types import NEVER, Derivation, Dynamics, Layer, Weights, Window
+from convexsnn.ops import crossing, finite, pairs, steps
+from convexsnn.surrogates import SpikeFunction
+
+_AS_GIVEN = Derivation(inhibitory=False, jump=0.0, centered=False)
+_KEY_STRIDE = 0x1E3779B97F4A7C15  # between the outputs' noise keys. It is irregular, so that no two items' keys meet.
+_TIE_BREAK = 1e-20  # a rate for the leading neuron, which counts only if its population fired no spike at all
+
+
+def pair_of(layer: Any) -> Pair:
+    slopes = float(layer.excitatory_slope), float(layer.inhibitory_slope)
+    return Pair(layer.num_excitatory, layer.num_inhibitory, *slopes, float(layer.jump), float(layer.offset))
+
+
+class Routing(NamedTuple):
+    surrogate: SpikeFunction
+    backend: str
+
+
+class _Raised(NamedTuple):
+    """What a larger offset adds, ``(batch, M, ·)``. Users see every run as if it had the layer's own."""
+
+    readout: Tensor
+    inhibition: Tensor  # and the drive, which makes up for it
+
+    @staticmethod
+    def by(extra: Tensor, pair: Pair) -> "_Raised":
+        readout = torch.stack([extra, pair.inhibitory_slope * extra], dim=2)
+        return _Raised(readout, extra[..., None] * pair.each(extra, pair.steepness(), 0.0))
+
+
+def _as_items(first: First, raised: _Raised) -> First:
+    """Each output of each item becomes an item of the kernels."""
+    (_, outputs, neurons), (readout, inhibition, pending, key) = raised.inhibition.shape, first
+    if key is not None:
+        key = (key[:, None] + torch.arange(outputs, device=key.device) * _KEY_STRIDE % 2**62).flatten()
+    if readout is None or inhibition is None or pending is None:
+        return First(None, None, None, key)
+    return First(
+        (readout + raised.readout.flatten(1)).reshape(-1, 2),
+        (inhibition + raised.inhibition.flatten(1)).reshape(-1, neurons),
+        pending.unflatten(2, (outputs, neurons)).transpose(1, 2).flatten(0, 1),
+        key,
+    )
+
+
+def _side_by_side(result: StepsResult, raised: _Raised, voltage_shift: Tensor) -> StepsResult:
+    batch, outputs, neurons = raised.inhibition.shape
+
+    def joined(value: Tensor) -> Tensor:
+        return value.reshape(*value.shape[:-2], batch, outputs * value.shape[-1])
+
+    step, item, neuron = result.events.unbind(1)
+    lift = raised.readout.flatten(1)
+    return StepsResult(
+        mean=joined(result.mean) - lift,
+        rates=joined(result.rates),
+        readout=joined(result.readout) - lift,
+        spikes=joined(result.spikes),
+        voltage=joined(result.voltage) + voltage_shift.flatten(),
+        last_readout=joined(result.last_readout) - lift,
+        last_inhibition=joined(result.last_inhibition) - raised.inhibition.flatten(1),
+        last_pending=result.last_pending.unflatten(0, (batch, outputs)).transpose(1, 2).flatten(2),
+        margin=joined(result.margin),
+        events=torch.stack([step, item // outputs, item % outputs * neurons + neuron], dim=1),
+    )
+
+
+class Pairs(NamedTuple):
+    """A layer, ready for one call."""
+
+    pair: Pair
+    forward_weight: Tensor
+    threshold: Tensor  # (M, neurons), as is the next
+    silenced: Tensor | None
+    dyn: Dynamics
+    routing: Routing
+
+    def _less(self, x: Tensor, threshold: Tensor) -> Tensor:
+        """``Fx - threshold``, ``(*, M, neurons)``."""
+        return torch.nn.functional.linear(x, self.forward_weight, -threshold.flatten()).unflatten(-1, threshold.shape)
+
+    def demands(self, x: Tensor) -> Tensor:
+        """``Fx - T``. It is finite, but far below any other, for a neuron that is silenced or whose T is infinite."""
+        threshold = self.threshold.clamp(max=NEVER)
+        return self._less(x, threshold if self.silenced is None else threshold.masked_fill(self.silenced, NEVER))
+
+    def _highest(self, demands: Tensor) -> list[Tensor]:
+        """p and q."""
+        return [part.amax(-1) for part in demands.split(self.pair.counts(), dim=-1)]
+
+    def crossing(self, x: Tensor) -> Tensor:
+        """The exact output."""
+        p, q = self._highest(finite.checked("x (or forward_weight, or threshold)", self._less(x, self.threshold)))
+        return (p - q) / self.pair.steepness()
+
+    def trial(self, demands: Tensor, window: Window, accuracy: Accuracy) -> PairTrial:
+        """From spike to spike, with no derivative."""
+        return pairs.pair_trial(demands, self.pair, self.dyn, window, accuracy, self.routing.backend)
+
+    def _network(self, silenced: Tensor) -> Layer:
+        like, pair = self.threshold.detach(), self.pair
+        zeros, no_weights = like.new_zeros(like.shape[1]), like.new_empty(like.shape[1], 0)
+        weights = Weights(no_weights, pair.encoder(like), zeros, zeros, like.new_zeros(2), pair.decoder(like), silenced)
+        return Layer(weights, _AS_GIVEN, self.dyn)
+
+    def steps(self, x: Tensor, first: First, clock: Clock, record: Record, tracked: bool) -> StepsResult:
+        """All outputs come side by side, so a readout is 2M long. If ``tracked``, it has the surrogate gradient."""
+        pair, batch = self.pair, x.shape[-2]
+        if clock.delay and first.readout is None and clock.length:
+            first = First(*self.settled(x if x.dim() == 2 else x[0], clock.delay, tracked), first.noise_key)
+        endless = self.threshold == torch.inf
+        silenced = endless if self.silenced is None else endless | self.silenced
+        threshold = self.threshold.masked_fill(endless, 0)
+        demands = self._less(x, threshold)
+
+        seen = demands.detach().masked_fill(silenced, -NEVER)
+        seen = seen if seen.dim() == 4 else seen[None]
+        p, q = self._highest(seen if clock.length else seen.new_zeros(1, *seen.shape[1:]))
+        offset = offset_for(needed_offset(p, q, pair).amax(0), pair)
+        raised, drives = _Raised.by(offset - pair.offset, pair), pair.drives(threshold.detach())
+        drive = demands + (drives + raised.inhibition + pairs.reported(status_of(p, q)))
+
+        network = self._network(silenced.expand(batch, -1, -1).flatten(0, 1))
+        problem = StepsProblem(drive.flatten(-3, -2), network, _as_items(first, raised), clock)
+        if tracked:
+            result = steps.steps(problem, record, *self.routing)
+        else:
+            result = steps.untracked_steps(problem, record, self.routing.backend)
+        if problem.first.readout is not None and clock.delay and clock.length:
+            reach = crossing.Reach(*((p - q) / pair.steepness() + offset).flatten(1).aminmax(dim=0))
+            zero = pairs.reported(crossing.status_after(reach, problem.first.readout, result, pair.jump))
+            result = result._replace(mean=result.mean + zero, last_readout=result.last_readout + zero)
+        return _side_by_side(result, raised, threshold - drives)
+
+    def settled(self, x: Tensor, delay: int, tracked: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The readout, the inhibition and the pending spikes after one step from rest, without noise or delay."""
+        quiet = self._replace(dyn=self.dyn._replace(noise=0.0))
+        result = quiet.steps(x, First(None, None, None, None), Clock(length=1, start=0, delay=0), Record(), tracked)
+        batch, neurons = result.rates.shape
+        return result.last_readout, result.last_inhibition, x.new_zeros(batch, delay, neurons)
+
+    def slopes(self, rates: Tensor, demands: Tensor) -> Tensor:
+        """After time steps. A population's boundary is the mean of its neurons' planes, weighted by their rates."""
+        parts = (value.split(self.pair.counts(), dim=2) for value in (rates, demands.detach()))
+        excitatory, inhibitory = (_shares(*own) for own in zip(*parts, strict=True))
+        return torch.cat([excitatory, -inhibitory], dim=2) / self.pair.steepness()
+
+    def with_implicit_gradient(self, trial: PairTrial, demands: Tensor, of_rates: bool) -> PairTrial:
+        """A trial with the derivatives of the crossing, of any order and in either mode."""
+        pair = self.pair
+        changes = trial.slopes * (demands - demands.detach())  # from here on, each is a change with the value 0
+        y_E = changes.sum(2)
+        if not of_rates:
+            return trial._replace(output=trial.output + y_E)
+        p = pair.steepness() * changes[..., : pair.num_excitatory].sum(2)
+        y_I = p + pair.excitatory_slope * y_E
+        excitatory, inhibitory = (pair.steepness() * trial.slopes.abs()).split(pair.counts(), dim=2)
+        rates = [excitatory * y_E[..., None] / pair.jump, inhibitory * y_I[..., None] / pair.inhibitory_jump()]
+        return trial._replace(output=trial.output + y_E, rates=trial.rates + self.dyn.leak * torch.cat(rates, dim=2))
+
+
+def _shares(rates: Tensor, demands: Tensor) -> Tensor:
+    """Each neuron's share of its population's spikes."""
+    weights = rates + _TIE_BREAK * (demands == demands.amax(2, keepdim=True))
+    return weights / weights.sum(2, keepdim=True)
