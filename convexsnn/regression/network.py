@@ -14,7 +14,6 @@ from torch import nn
 
 from convexsnn._arrays import Array
 from convexsnn.layers import ConvexSNN, DaleSNN, named
-from convexsnn.layers.driven import Driven
 from convexsnn.layers.scaling import Affine, Shortcut
 from convexsnn.regression.options import Options
 from convexsnn.regression.planes import Planes
@@ -71,13 +70,13 @@ def _dale(planes: Planes, scales: Array, options: Mapping[str, Any]) -> nn.Modul
     both[:, 1::2], scale[1::2] = both[::-1, 1::2].copy(), -scale[1::2]
     excitatory, inhibitory = both
 
-    def population(planes: Array, drive: float) -> tuple[Array, Array]:
-        return np.insert(planes[..., :-1], width - 1, drive, axis=-1), -planes[..., -1]
+    def population(planes: Array) -> tuple[Array, Array]:
+        return planes[..., :-1], -planes[..., -1]
 
     options = {name: value for name, value in options.items() if name in DaleSNN.OPTIONS}
     options |= {name: factor * options[name] for name, factor in _FOR_DALE.items()}
-    layer = DaleSNN.from_weights(*population(excitatory, 1), *population(inhibitory, 0), offset=_HIGHEST + 1, **options)
-    return nn.Sequential(Driven(layer), _linear(scale, 0.0))
+    layer = DaleSNN.from_weights(*population(excitatory), *population(inhibitory), offset=_HIGHEST + 1, **options)
+    return nn.Sequential(layer, _linear(scale, 0.0))
 
 
 @torch.no_grad()

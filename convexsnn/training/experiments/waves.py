@@ -116,9 +116,6 @@ class Waves(LayerExperiment):
     def _silencing(self) -> Figure:
         layer = copy.deepcopy(self.layer)
         x = self.x_test[:_LESION_POINTS]
-        planes = (x @ layer.forward_weight.T - layer.threshold).split([layer.num_excitatory, layer.num_inhibitory], 1)
-        deepest_fall = max(float((own.amax(1) - own.amin(1)).max()) for own in planes)  # that any lesion can cause
-        layer.offset += deepest_fall / (layer.inhibitory_slope - layer.excitatory_slope)
         layer.delay = 0.0  # which the higher rates might not bear
         figure, ax = new_figure(6, 4)
         for (population, colour), own in zip(_COLOURS.items(), (layer.excitatory, ~layer.excitatory), strict=True):
