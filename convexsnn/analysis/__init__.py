@@ -3,9 +3,11 @@
 from convexsnn.analysis.currents import Currents, balance, currents
 from convexsnn.analysis.robustness import active_set, error_by_delay, error_by_silencing
 from convexsnn.analysis.spikes import firing_rates, interspike_cv
+from convexsnn.analysis.use import NeuronUse, neuron_use
 
 __all__ = [
     "Currents",
+    "NeuronUse",
     "active_set",
     "balance",
     "currents",
@@ -13,4 +15,5 @@ __all__ = [
     "error_by_silencing",
     "firing_rates",
     "interspike_cv",
+    "neuron_use",
 ]
