@@ -59,7 +59,7 @@ def paraboloid() -> None:
 
 
 def fashion_mnist() -> None:
-    """The whole command, once each, after a short run that fills Numba's cache."""
+    """The whole command over three seeds, after a short run that fills Numba's cache."""
 
     def run(*options: str) -> float:
         with tempfile.TemporaryDirectory() as folder:
@@ -70,8 +70,9 @@ def fashion_mnist() -> None:
     run("trainer.max_epochs=1", "data.validation=0.9")
     times, accuracy = {}, {}
     for hidden in ("relu", "convex"):
-        times[hidden], share = once(partial(run, f"model.hidden={hidden}"))
-        accuracy[hidden] = f"{share:.2%}"
+        runs = [once(partial(run, f"model.hidden={hidden}", f"seed={seed}")) for seed in range(3)]
+        times[hidden] = min(seconds for seconds, _ in runs)
+        accuracy[hidden] = ", ".join(f"{share:.2%}" for _, share in runs)
     standings("experiment=fashion_mnist, by model.hidden", times, test_accuracy=accuracy)
 
 

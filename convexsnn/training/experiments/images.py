@@ -25,11 +25,7 @@ class Images(ConvexExperiment):
         _checks.number("model.dropout", settings.dropout)
         N, M = settings.num_neurons, settings.out_features
         self.spiking = settings.hidden == "convex"
-        # Each neuron starts by serving one output, so that all outputs are in use from the first step.
-        encoder = real(nn.functional.one_hot(torch.arange(N) % M, M))
-        self.layer = ConvexSNN.from_weights(
-            torch.randn(N, pixels) / 28, encoder, torch.zeros(N), **self.layer_options()
-        )
+        self.layer = ConvexSNN(pixels, M, N, **self.layer_options())
         hidden = self.layer if self.spiking else nn.Sequential(nn.Linear(pixels, N), nn.ReLU(), nn.Linear(N, M))
         self.model = nn.Sequential(nn.Dropout(settings.dropout), hidden, nn.Linear(M, 10))
 
