@@ -107,7 +107,7 @@ def _ours(layer: nn.Module, x: Tensor, call: Callable[[Any, Tensor], Tensor]) ->
 
 
 def _implicit(batch: int, N: int, M: int) -> None:
-    from gradients import ITERATIONS, JUMPS, TOLERANCES, cheapest, with_moreau, with_qpth, with_spikes
+    from gradients import ITERATIONS, TOLERANCES, cheapest, our_ladder, with_moreau, with_qpth
 
     layer, x = random_layer(N, M), torch.randn(batch, 4)
     truth = layer.optimum(x).detach()
@@ -119,7 +119,7 @@ def _implicit(batch: int, N: int, M: int) -> None:
     def moreau(layer: cs.ConvexSNN, tolerance: float) -> Any:
         return with_moreau(layer, batch, tolerance)
 
-    spiking: Any = cheapest((with_spikes(layer, jump) for jump in JUMPS), x, truth)
+    spiking: Any = cheapest(our_ladder(layer), x, truth)
     peers = {
         "Moreau on the GPU": partial(peer, DEVICE, moreau, TOLERANCES),
         "Moreau's active-set method on the CPU": partial(peer, "cpu", moreau, TOLERANCES),

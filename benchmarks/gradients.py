@@ -18,7 +18,7 @@ from torch import Tensor
 import convexsnn as cs
 
 Solver = Callable[[Tensor], Tensor]
-JUMPS = (1.0, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02)  # cheapest first, as are the next two
+OUR_TOLERANCES = (0.03, 0.02, 0.015, 0.01, 0.005)  # cheapest first, as are the next two
 TOLERANCES = (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-6)
 ITERATIONS = range(4, 21)
 SIZES = ((256, 64, 8), (128, 300, 7), (128, 256, 64))  # (batch, N, M)
@@ -64,10 +64,14 @@ def with_qpth(layer: cs.ConvexSNN, iterations: int) -> Solver:
     )
 
 
-def with_spikes(layer: cs.ConvexSNN, jump: float) -> cs.ConvexSNN:
+def with_spikes(layer: cs.ConvexSNN, tolerance: float | None, polish: bool = False) -> cs.ConvexSNN:
     layer = copy.deepcopy(layer)
-    layer.jump, layer.settle, layer.duration = jump, 0.5, 1.5
+    layer.tolerance, layer.polish = tolerance, polish
     return layer
+
+
+def our_ladder(layer: cs.ConvexSNN) -> Iterable[Solver]:
+    return (with_spikes(layer, tolerance) for tolerance in OUR_TOLERANCES)
 
 
 def cheapest(ladder: Iterable[Solver], x: Tensor, truth: Tensor) -> Solver:
@@ -84,7 +88,7 @@ def encoder_gradient(layer: cs.ConvexSNN, solver: Solver, x: Tensor) -> Tensor:
 
 
 def _ladders(layer: cs.ConvexSNN, batch: int, slow: bool) -> dict[str, Iterable[Solver]]:
-    ladders: dict[str, Iterable[Solver]] = {"convexsnn": (with_spikes(layer, jump) for jump in JUMPS)}
+    ladders: dict[str, Iterable[Solver]] = {"convexsnn": our_ladder(layer)}
     if not slow:
         return {**ladders, "Moreau, active set": (with_moreau(layer, batch, tol) for tol in TOLERANCES)}
     ladders["cvxpylayers, SCS"] = (with_cvxpylayers(layer, eps=eps) for eps in (1e-1, 3e-2, 1e-2, 1e-3, 1e-4))
@@ -100,6 +104,7 @@ def _against(slow: bool) -> None:
         layer, x = random_layer(N, M), torch.randn(batch, 4, requires_grad=True)
         truth = layer.optimum(x).detach()
         solvers = {name: cheapest(ladder, x, truth) for name, ladder in _ladders(layer, batch, slow).items()}
+        solvers["convexsnn, polished"] = with_spikes(layer, None, polish=True)
         runners = {name: partial(step, solver, x) for name, solver in solvers.items()}
         errors = {name: relative(solver(x), truth) for name, solver in solvers.items()}
         exact = encoder_gradient(layer, layer.optimum, x)
@@ -117,16 +122,27 @@ def by_daqp(layer: cs.ConvexSNN, x: Tensor) -> Tensor:
 
 
 @torch.no_grad()
+def _against_daqp(title: str, layer: cs.ConvexSNN, ours: Any, x: Tensor) -> None:
+    solvers: dict[str, Solver] = {f"convexsnn, tolerance={ours.tolerance}": ours, "DAQP": partial(by_daqp, layer)}
+    times = race_in_loops({name: partial(solver, x) for name, solver in solvers.items()}, calls=8, rounds=40)
+    errors = {name: relative(solver(x), layer.optimum(x)) for name, solver in solvers.items()}
+    standings(f"{title}, (batch, N, M) = {len(x), *layer.encoder.shape}", times, error=errors)
+
+
 def forward() -> None:
     """DAQP is the fastest peer, but has no gradient."""
     for batch, N, M in SIZES:
         layer, x = random_layer(N, M), torch.randn(batch, 4)
-        truth = layer.optimum(x)
-        solvers: dict[str, Solver] = {"convexsnn": cheapest((with_spikes(layer, jump) for jump in JUMPS), x, truth)}
-        solvers["DAQP"] = partial(by_daqp, layer)
-        times = race_in_loops({name: partial(solver, x) for name, solver in solvers.items()}, calls=8, rounds=20)
-        errors = {name: relative(solver(x), truth) for name, solver in solvers.items()}
-        standings(f"The forward pass, (batch, N, M) = {batch, N, M}", times, error=errors)
+        _against_daqp("The forward pass within 1%", layer, cheapest(our_ladder(layer), x, layer.optimum(x)), x)
+
+
+def polished() -> None:
+    for batch, N, M in SIZES:
+        layer, x = random_layer(N, M).double(), torch.randn(batch, 4).double()
+        ours = with_spikes(layer, None, polish=True)
+        _against_daqp("The exact forward pass", layer, ours, x)
+        off = relative(encoder_gradient(ours, ours, x), encoder_gradient(layer, layer.optimum, x))
+        print(f"\nThe encoder's gradient is off by {off:.1e}.")
 
 
 def implicit() -> None:
@@ -149,4 +165,4 @@ def surrogate() -> None:
 
 
 if __name__ == "__main__":
-    start(__doc__, forward, implicit, slower_peers, surrogate)
+    start(__doc__, forward, polished, implicit, slower_peers, surrogate)

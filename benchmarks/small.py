@@ -24,6 +24,7 @@ def item() -> None:
     models = {
         "Linear, ReLU, Linear": nn.Sequential(nn.Linear(K, N), nn.ReLU(), nn.Linear(N, M)),
         "ConvexSNN": random_layer(N, M),
+        "ConvexSNN, tolerance=0.01": random_layer(N, M, tolerance=0.01),
     }
     times = race_in_loops({name: partial(step, model) for name, model in models.items()}, CALLS, ROUNDS)
     standings(f"Forward and backward for one item, (N, M) = {N, M}", times)
