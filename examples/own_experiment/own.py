@@ -22,7 +22,7 @@ class Rings(Experiment):
 
     def __init__(self, cfg: DictConfig) -> None:
         super().__init__(cfg)
-        self.model = nn.Sequential(cs.ConvexSNN(2, 4, cfg.model.num_neurons), nn.Linear(4, 1))
+        self.model = nn.Sequential(cs.ConvexSNN(2, 8, cfg.model.num_neurons, tolerance=0.01), nn.Linear(8, 1))
         self.x, self.target = draw(cfg.data.samples)
         self.x_validation, self.target_validation = draw(500)
         self.x_test, self.target_test = draw(1000)
