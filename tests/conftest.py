@@ -1,6 +1,7 @@
 import importlib.util
 import os
 import signal
+import sys
 
 import pytest
 import torch
@@ -15,6 +16,14 @@ pytest.register_assert_rewrite("helpers")
 def _seeded_and_on_one_thread():
     torch.manual_seed(0)
     torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _leaving_no_wandb_behind():
+    """It keeps its settings and its service for the whole process."""
+    yield
+    if wandb := sys.modules.get("wandb"):
+        wandb.teardown()
 
 
 @pytest.fixture(autouse=True, scope="session")

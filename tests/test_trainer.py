@@ -203,7 +203,7 @@ def test_the_learning_rate_monitor_logs_each_steps_own_rate_across_a_resume(tmp_
     monitor = ["+callbacks.rates._target_=lightning.pytorch.callbacks.LearningRateMonitor"]
     with signal_at(5, signal.SIGTERM), pytest.raises(SystemExit):
         train(tmp_path, *SMALL, *monitor, "logger=csv", "rule=implicit", "rule.lr=0.09", "rule.schedule=linear")
-    train(tmp_path, f"resume={tmp_path}")
+    train(tmp_path, f"resume={tmp_path}", *monitor)
     rows = [row for path in sorted(tmp_path.glob("csv/*/metrics.csv")) for row in csv.DictReader(path.open())]
     rates = [
         (int(row["step"]), float(rate)) for row in rows if (rate := row.get("lr-AdamW") or row.get("lr-AdamW/pg1"))
