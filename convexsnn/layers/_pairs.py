@@ -10,13 +10,13 @@ from torch import Tensor
 
 from convexsnn.kernels.pair_types import Pair, PairTrial
 from convexsnn.kernels.ramp_types import Accuracy
+from convexsnn.kernels.reference.network import AS_GIVEN
 from convexsnn.kernels.reference.pairs import needed_offset, offset_for, status_of
 from convexsnn.kernels.steps_types import Clock, First, Record, StepsProblem, StepsResult
-from convexsnn.kernels.types import NEVER, Derivation, Dynamics, Layer, Weights, Window
+from convexsnn.kernels.types import NEVER, Dynamics, Layer, Weights, Window
 from convexsnn.ops import crossing, finite, pairs, steps
 from convexsnn.surrogates import SpikeFunction
 
-_AS_GIVEN = Derivation(inhibitory=False, jump=0.0, centered=False)
 _KEY_STRIDE = 0x1E3779B97F4A7C15  # between the outputs' noise keys. It is irregular, so that no two items' keys meet.
 _TIE_BREAK = 1e-20  # a rate for the leading neuron, which counts only if its population fired no spike at all
 
@@ -116,7 +116,7 @@ class Pairs(NamedTuple):
         like, pair = self.threshold.detach(), self.pair
         zeros, no_weights = like.new_zeros(like.shape[1]), like.new_empty(like.shape[1], 0)
         weights = Weights(no_weights, pair.encoder(like), zeros, zeros, like.new_zeros(2), pair.decoder(like), silenced)
-        return Layer(weights, _AS_GIVEN, self.dyn)
+        return Layer(weights, AS_GIVEN, self.dyn)
 
     def steps(self, x: Tensor, first: First, clock: Clock, record: Record, tracked: bool) -> StepsResult:
         """All outputs come side by side, so a readout is 2M long. If ``tracked``, it has the surrogate gradient."""

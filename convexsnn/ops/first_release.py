@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from convexsnn.kernels.lif_types import HARD, SOFT, LIFOptions, LIFProblem
+from convexsnn.kernels.reference.network import AS_GIVEN
 from convexsnn.kernels.steps_types import Clock, First, Record, StepsProblem
 from convexsnn.kernels.surrogate_codes import SurrogateCode
-from convexsnn.kernels.types import Derivation, Dynamics, Layer, Network, Weights, Window
+from convexsnn.kernels.types import Dynamics, Layer, Network, Weights, Window
 from convexsnn.ops import define, lif, steps, trial
 
-_AS_GIVEN = Derivation(inhibitory=False, jump=0.0, centered=False)
 # For each old op, its name today, and its first argument, which tells it from a later op of the same name.
 RENAMED = {
     "trial": ("trial_v1", "drive"),
@@ -28,7 +28,7 @@ def _layer(forward_weight: Tensor | None, net: Network, dynamics: list[float]) -
     floor = torch.zeros_like(net.threshold)
     F = torch.diag(floor + 1) if forward_weight is None else forward_weight
     weights = Weights(F, net.encoder, floor, net.threshold, net.bias, net.decoder, None)
-    return Layer(weights, _AS_GIVEN, Dynamics._make([*dynamics, False]))
+    return Layer(weights, AS_GIVEN, Dynamics._make([*dynamics, False]))
 
 
 @define.composite("trial_v1")

@@ -19,6 +19,8 @@ VANISHED = 1e-6
 REVIVED = 10 * VANISHED
 # A decoder's column counts as a multiple of the encoder's row if no more than this share of it points aside.
 ASIDE = 1e-5
+# For weights that are a network already: G keeps its signs, D is fixed, and the thresholds are final.
+AS_GIVEN = Derivation(inhibitory=False, jump=0.0, centered=False)
 
 
 def _unstretched(raw: Tensor, floor: Tensor, inhibitory: bool) -> Tensor:
