@@ -200,12 +200,12 @@ class DaleSNN(SpikingLayer):
 
     def forward(self, x: Tensor) -> Tensor:
         """The output averaged from ``settle`` to ``duration``, starting at rest: ``(*, K) -> (*, M)``."""
-        return self._shaped(self._run_trial(x, None, of_rates=False).output, x)
+        return self._shaped(self._run_trial(x, None, of_rates=False).readout, x)
 
     def trial(self, x: Tensor, silenced: Tensor | None = None) -> Trial:
         """The output and the rates of one and the same trial. See ``ConvexSNN.trial``."""
         found = self._run_trial(x, silenced, of_rates=True)
-        return Trial(self._shaped(found.output, x), self._shaped(found.rates.flatten(1), x))
+        return Trial(self._shaped(found.readout, x), self._shaped(found.rates.flatten(1), x))
 
     def rates(self, x: Tensor) -> Tensor:
         """Spikes a second from ``settle`` to ``duration``: ``(*, K) -> (*, N)``."""
@@ -249,24 +249,27 @@ class DaleSNN(SpikingLayer):
         shown = ("in_features", "out_features", "num_excitatory", "num_inhibitory", "offset", "jump", "gradient")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown + self._extras())
 
-    def _run_trial(self, x: Tensor, silenced: Tensor | None, of_rates: bool) -> PairTrial:
+    def _run_trial(self, x: Tensor, silenced: Tensor | None, of_rates: bool) -> Trial:
         """Only with ``of_rates`` do those get an implicit gradient."""
         pairs = self._prepare(x, silenced, self.duration)
         accuracy = self._check_trial(pairs.threshold.dtype)
         rows, window = self._rows(x, pairs.threshold.dtype), Window(float(self.settle), float(self.duration))
         with _checks.full_precision(x.device):
-            demands = pairs.demands(rows)
             if not self._in_steps():
+                demands = pairs.demands(rows)
                 found = pairs.trial(demands, window, accuracy)
-            else:
-                first = First(None, None, None, self._keys(rows.shape[0]) if self.noise else None)
-                clock = Clock.of_trial(window, self.dt, self.delay_steps)
-                result = pairs.steps(rows, first, clock, Record(), tracked=self.gradient == "surrogate")
-                rates = result.rates.unflatten(1, pairs.threshold.shape)
-                found = PairTrial(self._output(result.mean), rates, pairs.slopes(rates.detach(), demands))
-            if self.gradient == "surrogate" or not transforms.differentiating():
-                return found
-            return pairs.with_implicit_gradient(found, demands, of_rates)
+                if transforms.differentiating():
+                    found = pairs.with_implicit_gradient(found, demands, of_rates)
+                return Trial(found.output, found.rates)
+            first = First(None, None, None, self._keys(rows.shape[0]) if self.noise else None)
+            clock = Clock.of_trial(window, self.dt, self.delay_steps)
+            result = pairs.steps(rows, first, clock, Record(), tracked=self.gradient == "surrogate")
+            output, rates = self._output(result.mean), result.rates.unflatten(1, pairs.threshold.shape)
+            if self.gradient == "implicit" and transforms.differentiating():
+                demands = pairs.demands(rows)
+                found = PairTrial(output, rates, pairs.slopes(rates.detach(), demands))
+                output, rates, _ = pairs.with_implicit_gradient(found, demands, of_rates)
+            return Trial(output, rates)
 
     def _check_options(self) -> None:
         _checks.number("offset", self.offset)
