@@ -63,7 +63,8 @@ def _chunk(item: _Item, first: Value, ROWS: tl.constexpr, CHUNK: tl.constexpr) -
     rate, jump = tl.load(item.rates + neuron, live, 0).to(tl.float64), tl.load(item.jumps + neuron, live, 1)
     firmness = tl.load(item.firmness + neuron, live, 1).to(tl.float64)
     giving = item.give * tl.sum(rows * rows, 0) / firmness
-    stiffness = tl.where(live, 1 / tl.where(live, giving + item.softness / jump, 1), 0)
+    compliance = tl.where(live, giving + item.softness / jump, 1)
+    stiffness = tl.where(live, 1 / compliance, 0)
     offset = tl.zeros_like(rate)
     if item.g_rates is not None:
         offset = tl.load(item.g_rates + neuron, live, 0).to(tl.float64) / jump

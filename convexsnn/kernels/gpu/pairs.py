@@ -95,7 +95,8 @@ def _pair_trial(
         if RAMPED:
             size, lift = _power_above(tl.abs(y)), tl.where(y < 0, _RAMP_LIFT, now)
             margin = tl.zeros((2,), real) - (real_of(threshold, tl.float64) * steepness).to(real)
-            speed = tl.where(lane == 0, tl.where(size > 0, steepness * (y / size + lift), 0), 0).to(real)
+            excitatory_speed = tl.where(size > 0, steepness * (y / size + lift), 0)
+            speed = tl.where(lane == 0, excitatory_speed, 0).to(real)
             _wire(scratch, a_E, a_I, now + 1, down / up)
         else:
             margin = tl.where(lane == 0, high_E + steepness * (offset - real_of(bias, tl.float64) * up), high_I).to(

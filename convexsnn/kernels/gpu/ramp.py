@@ -73,7 +73,8 @@ def _polish(
         a, bounded = slide(face, wide, a, free, rounding, CHUNK)
         left, allowed = wide - effect(face, a, CHUNK), rounding + tl.sum(a, 0) * _SUM_ROUNDING
         free, highest = a > 0, tl.max(left, 0) - allowed
-        outcome = tl.where(tl.max(tl.where(free, tl.abs(left), left), 0) <= allowed, DONE, outcome)
+        miss = tl.where(free, tl.abs(left), left)
+        outcome = tl.where(tl.max(miss, 0) <= allowed, DONE, outcome)
         outcome = tl.where(bounded, outcome, STUCK)
         if bounded & (highest > 0):
             speed = tl.maximum((left - allowed) / highest, -_NEVER).to(demand.dtype)
@@ -141,7 +142,8 @@ def _ramp(
     net = Synapses(matrix, unit, unit, None, N, M)
     length, scale = real_of(duration, tl.float64), real_of(per_area, tl.float64)
     state = _fire(demand, rows, net, Window(length / 2, length), limits, S, MATRIX)
-    outcome = tl.where(usable, state.status, tl.where(finite, OVERFLOW, NOT_FINITE))
+    fault = tl.where(finite, OVERFLOW, NOT_FINITE)
+    outcome = tl.where(usable, state.status, fault)
     if CHUNK:
         at = tl.arange(0, BLOCK)
         shrink = tl.load(shrinks + at, at < N, 0).to(tl.float64)

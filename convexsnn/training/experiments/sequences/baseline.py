@@ -32,9 +32,8 @@ def _by_conjugate_gradients(times_gram: Callable[[Tensor], Tensor], moments: Ten
         if (square <= goal).all():
             break
         moved = times_gram(direction)
-        step = (square / (direction * moved).sum(0)).nan_to_num(
-            0.0
-        )  # a class without examples is solved from the start
+        curvature = (direction * moved).sum(0)
+        step = (square / curvature).nan_to_num(0.0)  # a class without examples is solved from the start
         weights, residual = weights + step * direction, residual - step * moved
         earlier, square = square, residual.square().sum(0)
         direction = residual + (square / earlier).nan_to_num(0.0) * direction
