@@ -152,6 +152,7 @@ def test_otherwise_each_pass_waits_once(case):
 @pytest.mark.parametrize("options", [{}, {"noise": 0.05, "delay": 0.02}, {"gradient": "surrogate"}], ids=str)
 def test_two_populations_never_wait_either(options):
     layer, x = dale(**options), torch.randn(1, 4, device=DEVICE)
+    layer(x).sum().backward()  # a process's first call also sets things up
     seen = traffic(lambda: layer(x).sum().backward(), cs.deferred_checks)
     assert 0 < seen.launches.count("kernel") <= 6  # however many outputs there are
     assert not seen.waits
