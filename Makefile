@@ -26,7 +26,7 @@ registers: .venv/.runtime
 	$(BIN)/python benchmarks/registers.py
 
 oldest: $(OLDEST)/.installed
-	NUMBA_CACHE_DIR=$(OLDEST)/kernels $(OLDEST)/bin/python -m pytest -q -n 2 tests/test_tour.py tests/test_exported.py
+	NUMBA_CACHE_DIR=$(OLDEST)/kernels $(OLDEST)/bin/python -m pytest -q -n 2 tests/test_tour.py tests/ops/test_exported.py
 
 # Each dependency that pyproject.toml names, extras included, at the lowest version that it allows.
 $(OLDEST)/.installed: pyproject.toml

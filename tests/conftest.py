@@ -36,7 +36,7 @@ def _hearing_ctrl_c():
 def tiling(request, monkeypatch):
     """Runs a test once more with tiny tiles and without the N × N matrix, the paths of a large N."""
     if request.param == "tiled":
-        monkeypatch.setattr("convexsnn.kernels.types.MATRIX_LIMIT", 0)
+        monkeypatch.setattr("convexsnn.kernels.convex.types.MATRIX_LIMIT", 0)
         if importlib.util.find_spec("triton"):
             monkeypatch.setattr("convexsnn.kernels.gpu.tiles.MOST_NEURONS", 8)
     return request.param

@@ -9,7 +9,8 @@ import scipy.sparse
 import torch
 
 import convexsnn as cs
-from convexsnn.kernels.cpu import steps, threads, trial
+from convexsnn.kernels.convex.cpu import steps, trial
+from convexsnn.kernels.cpu import threads
 
 
 @pytest.mark.parametrize("options", [{"noise": 0.1}, {"gradient": "surrogate"}], ids=str)

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from convexsnn._arrays import Array
+from convexsnn.kernels.convex.steps_types import Record, StepsProblem, StepsResult
 from convexsnn.kernels.status import SATURATED
-from convexsnn.kernels.steps_types import Record, StepsProblem, StepsResult
 
 _HUGE_PAGE = 2**21  # bytes
 _LARGEST_SPARE = 2**26  # bytes: enough for a small convolution's maps over a batch and 25 steps

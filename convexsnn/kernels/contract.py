@@ -8,21 +8,11 @@ from typing import Protocol
 
 from torch import Tensor
 
-from convexsnn.kernels.boundary_types import Learner, Pace, Samples
-from convexsnn.kernels.lif_types import LIFCotangent, LIFGradients, LIFOptions, LIFProblem, LIFResult
-from convexsnn.kernels.pair_types import Pair, PairTrial
-from convexsnn.kernels.ramp_types import Accuracy, Solved
-from convexsnn.kernels.solver_types import (
-    ChouNetwork,
-    ChouState,
-    LCANetwork,
-    LCAState,
-    SitesNetwork,
-    SitesState,
-)
-from convexsnn.kernels.steps_types import Cotangent, Record, StepsGradients, StepsProblem, StepsResult
-from convexsnn.kernels.surrogate_codes import SurrogateCode
-from convexsnn.kernels.types import (
+from convexsnn.kernels.convex.boundary_types import Learner, Pace, Samples
+from convexsnn.kernels.convex.pair_types import Pair, PairTrial
+from convexsnn.kernels.convex.ramp_types import Accuracy, Solved
+from convexsnn.kernels.convex.steps_types import Cotangent, Record, StepsGradients, StepsProblem, StepsResult
+from convexsnn.kernels.convex.types import (
     Averages,
     AveragesCotangent,
     Dynamics,
@@ -32,6 +22,16 @@ from convexsnn.kernels.types import (
     TrialStart,
     Window,
 )
+from convexsnn.kernels.lif_types import LIFCotangent, LIFGradients, LIFOptions, LIFProblem, LIFResult
+from convexsnn.kernels.solvers.types import (
+    ChouNetwork,
+    ChouState,
+    LCANetwork,
+    LCAState,
+    SitesNetwork,
+    SitesState,
+)
+from convexsnn.kernels.surrogate_codes import SurrogateCode
 
 
 class ConvexKernels(Protocol):

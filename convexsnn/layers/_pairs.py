@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from convexsnn.kernels.pair_types import Pair, PairTrial
-from convexsnn.kernels.ramp_types import Accuracy
-from convexsnn.kernels.reference.network import AS_GIVEN
-from convexsnn.kernels.reference.pairs import needed_offset, offset_for, status_of
-from convexsnn.kernels.steps_types import Clock, First, Record, StepsProblem, StepsResult
-from convexsnn.kernels.types import NEVER, Dynamics, Layer, Weights, Window
+from convexsnn.kernels.convex.pair_types import Pair, PairTrial
+from convexsnn.kernels.convex.ramp_types import Accuracy
+from convexsnn.kernels.convex.reference.network import AS_GIVEN
+from convexsnn.kernels.convex.reference.pairs import needed_offset, offset_for, status_of
+from convexsnn.kernels.convex.steps_types import Clock, First, Record, StepsProblem, StepsResult
+from convexsnn.kernels.convex.types import NEVER, Dynamics, Layer, Weights, Window
 from convexsnn.ops import crossing, finite, pairs, steps
 from convexsnn.surrogates import SpikeFunction
 

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from convexsnn import _checks
 from convexsnn.errors import PrecisionWarning
 from convexsnn.kernels import backends
-from convexsnn.kernels.ramp_types import Accuracy
-from convexsnn.kernels.steps_types import First, Record, StepsResult
+from convexsnn.kernels.convex.ramp_types import Accuracy
+from convexsnn.kernels.convex.steps_types import First, Record, StepsResult
 from convexsnn.kernels.types import State
 from convexsnn.ops import deferred
 from convexsnn.surrogates import SpikeFunction

@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from convexsnn import _checks, _weights
 from convexsnn._export import exportable
-from convexsnn.kernels.reference.network import FLOOR, decoder_of, encoder_of, network_of
-from convexsnn.kernels.steps_types import Clock, Record, StepsProblem
-from convexsnn.kernels.types import Averages, Derivation, Dynamics, Layer, State, Weights, Window
+from convexsnn.kernels.convex.reference.network import FLOOR, decoder_of, encoder_of, network_of
+from convexsnn.kernels.convex.steps_types import Clock, Record, StepsProblem
+from convexsnn.kernels.convex.types import Averages, Derivation, Dynamics, Layer, Weights, Window
+from convexsnn.kernels.types import State
 from convexsnn.layers._spiking import SpikingLayer
 from convexsnn.ops import optimum, shapes, steps
 from convexsnn.ops import trial as trial_op

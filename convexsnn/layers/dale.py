@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from convexsnn import _checks, _weights
-from convexsnn.kernels.pair_types import PairTrial
-from convexsnn.kernels.steps_types import Clock, First, Record
-from convexsnn.kernels.types import Dynamics, State, Window
+from convexsnn.kernels.convex.pair_types import PairTrial
+from convexsnn.kernels.convex.steps_types import Clock, First, Record
+from convexsnn.kernels.convex.types import Dynamics, Window
+from convexsnn.kernels.types import State
 from convexsnn.layers._pairs import Pairs, Routing, pair_of
 from convexsnn.layers._spiking import SpikingLayer
 from convexsnn.layers.convex import Run, Trial

@@ -4,8 +4,8 @@ from functools import partial
 
 from torch import Tensor
 
-from convexsnn.kernels.reference.network import encoder_of
-from convexsnn.kernels.types import Layer
+from convexsnn.kernels.convex.reference.network import encoder_of
+from convexsnn.kernels.convex.types import Layer
 from convexsnn.ops import deferred, exact
 
 

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn.errors import InfeasibleError
-from convexsnn.kernels.pair_types import Pair
-from convexsnn.kernels.reference.pairs import needed_offset
-from convexsnn.kernels.reference.steps import named_inputs
+from convexsnn.kernels.convex.pair_types import Pair
+from convexsnn.kernels.convex.reference.pairs import needed_offset
+from convexsnn.kernels.convex.reference.steps import named_inputs
+from convexsnn.kernels.convex.steps_types import StepsProblem, StepsResult
 from convexsnn.kernels.status import OUTRUN, SATURATED
-from convexsnn.kernels.steps_types import StepsProblem, StepsResult
 from convexsnn.ops import deferred
 
 # With a delay, the mean of y_E is held against the range that the crossing went through.

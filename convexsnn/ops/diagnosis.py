@@ -11,12 +11,12 @@ from convexsnn import _checks
 from convexsnn._arrays import on_host
 from convexsnn.errors import InfeasibleError, RunawayError, SaturationWarning, SimulationError, SpikeLimitError
 from convexsnn.kernels import status
+from convexsnn.kernels.convex.reference.network import is_aligned, named_weights, network_of
+from convexsnn.kernels.convex.reference.steps import named_inputs
+from convexsnn.kernels.convex.reference.synapses import inhibition
+from convexsnn.kernels.convex.steps_types import StepsProblem, StepsResult
+from convexsnn.kernels.convex.types import Network
 from convexsnn.kernels.lif_types import LIFProblem
-from convexsnn.kernels.reference.network import is_aligned, named_weights, network_of
-from convexsnn.kernels.reference.steps import named_inputs
-from convexsnn.kernels.reference.synapses import inhibition
-from convexsnn.kernels.steps_types import StepsProblem, StepsResult
-from convexsnn.kernels.types import Network
 from convexsnn.ops import exact
 
 _LIF_NAMES = {

@@ -7,11 +7,11 @@ network as it is derived, and the drive Fx in place of x and F.
 import torch
 from torch import Tensor
 
+from convexsnn.kernels.convex.reference.network import AS_GIVEN
+from convexsnn.kernels.convex.steps_types import Clock, First, Record, StepsProblem
+from convexsnn.kernels.convex.types import Dynamics, Layer, Network, Weights, Window
 from convexsnn.kernels.lif_types import HARD, SOFT, LIFOptions, LIFProblem
-from convexsnn.kernels.reference.network import AS_GIVEN
-from convexsnn.kernels.steps_types import Clock, First, Record, StepsProblem
 from convexsnn.kernels.surrogate_codes import SurrogateCode
-from convexsnn.kernels.types import Dynamics, Layer, Network, Weights, Window
 from convexsnn.ops import define, lif, steps, trial
 
 # For each old op, its name today, and its first argument, which tells it from a later op of the same name.

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from convexsnn.kernels.ramp_types import Solved
-from convexsnn.kernels.reference.implicit import Outcome, pull_back, solve_on_all
-from convexsnn.kernels.reference.network import is_aligned, network_of, neuron_jumps
+from convexsnn.kernels.convex.ramp_types import Solved
+from convexsnn.kernels.convex.reference.implicit import Outcome, pull_back, solve_on_all
+from convexsnn.kernels.convex.reference.network import is_aligned, network_of, neuron_jumps
+from convexsnn.kernels.convex.types import Averages, AveragesCotangent, ImplicitGradients, Layer
 from convexsnn.kernels.status import MISALIGNED
-from convexsnn.kernels.types import Averages, AveragesCotangent, ImplicitGradients, Layer
 from convexsnn.ops import deferred, transforms
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn._arrays import on_host
-from convexsnn.kernels.reference.network import is_aligned, neuron_jumps
+from convexsnn.kernels.convex.reference.network import is_aligned, neuron_jumps
 from convexsnn.ops import transforms
 from convexsnn.ops.exact import check_bounded, infeasible, least_distance, linear_program, within_rounding
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn.kernels import backends
-from convexsnn.kernels.pair_types import Pair, PairTrial
-from convexsnn.kernels.ramp_types import Accuracy
+from convexsnn.kernels.convex.pair_types import Pair, PairTrial
+from convexsnn.kernels.convex.ramp_types import Accuracy
+from convexsnn.kernels.convex.types import Dynamics, Window
 from convexsnn.kernels.status import NOT_FINITE
-from convexsnn.kernels.types import Dynamics, Window
 from convexsnn.ops import deferred, define, schemas, transforms
 
 

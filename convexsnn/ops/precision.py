@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from convexsnn.errors import PrecisionWarning
-from convexsnn.kernels.reference.network import network_of
-from convexsnn.kernels.types import Layer
+from convexsnn.kernels.convex.reference.network import network_of
+from convexsnn.kernels.convex.types import Layer
 from convexsnn.ops import deferred
 
 # The spikes in a readout up to which rings of 8 to 1,500 neurons fired within 1% of their count in float64.

@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from convexsnn.kernels.ramp_types import Solved
-from convexsnn.kernels.types import Averages, AveragesCotangent, Derivation, Dynamics, Weights, Window
+from convexsnn.kernels.convex.ramp_types import Solved
+from convexsnn.kernels.convex.types import Averages, AveragesCotangent, Derivation, Dynamics, Weights, Window
 from convexsnn.ops import define, schemas, trial
 
 _GROUPS = (trial.Batch, Weights, Derivation, Dynamics, Window, trial.Routing)

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from convexsnn import _checks
+from convexsnn.kernels.convex.steps_types import StepsProblem
+from convexsnn.kernels.convex.types import Weights
 from convexsnn.kernels.lif_types import ADAPTATION_ROWS, LIFOptions, LIFProblem
-from convexsnn.kernels.steps_types import StepsProblem
-from convexsnn.kernels.types import Weights
 
 _MaybeTensor = TypeVar("_MaybeTensor", bound=Tensor | None)
 Shape = tuple[int, ...]

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from convexsnn import surrogates
 from convexsnn.kernels import backends
-from convexsnn.kernels.reference import steps as reference
-from convexsnn.kernels.status import SATURATED
-from convexsnn.kernels.steps_types import (
+from convexsnn.kernels.convex.reference import steps as reference
+from convexsnn.kernels.convex.steps_types import (
     Clock,
     Cotangent,
     First,
@@ -22,8 +21,9 @@ from convexsnn.kernels.steps_types import (
     differentiable_parts,
     result_shapes,
 )
+from convexsnn.kernels.convex.types import Derivation, Dynamics, Layer, Weights
+from convexsnn.kernels.status import SATURATED
 from convexsnn.kernels.surrogate_codes import SurrogateCode
-from convexsnn.kernels.types import Derivation, Dynamics, Layer, Weights
 from convexsnn.ops import bounded, crossing, deferred, define, diagnosis, precision, schemas, shapes, transforms
 
 _ONLY_FIRST_GRADIENTS = (

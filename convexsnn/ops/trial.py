@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from convexsnn.kernels import backends
-from convexsnn.kernels.ramp_types import Accuracy, Solved
-from convexsnn.kernels.steps_types import Clock, First, Record, StepsProblem
-from convexsnn.kernels.types import (
+from convexsnn.kernels.convex.ramp_types import Accuracy, Solved
+from convexsnn.kernels.convex.steps_types import Clock, First, Record, StepsProblem
+from convexsnn.kernels.convex.types import (
     Averages,
     AveragesCotangent,
     Derivation,

@@ -8,9 +8,9 @@ from torch import Tensor
 from convexsnn import _checks, _weights
 from convexsnn._distributed import gather_rows, sum_over_ranks
 from convexsnn.kernels import backends
-from convexsnn.kernels.boundary_types import SAMPLES, Learner, Pace, Samples, sum_columns
+from convexsnn.kernels.convex.boundary_types import SAMPLES, Learner, Pace, Samples, sum_columns
+from convexsnn.kernels.convex.types import Derivation, Dynamics, Layer, Weights
 from convexsnn.kernels.status import NOT_FINITE
-from convexsnn.kernels.types import Derivation, Dynamics, Layer, Weights
 from convexsnn.layers import ConvexSNN, DaleSNN
 from convexsnn.layers._pairs import pair_of
 from convexsnn.ops import deferred, shapes

@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from convexsnn import _checks
-from convexsnn.kernels.steps_types import Clock
-from convexsnn.kernels.types import Window
+from convexsnn.kernels.convex.steps_types import Clock
+from convexsnn.kernels.convex.types import Window
 from convexsnn.layers import DaleSNN
 from convexsnn.plot._style import EXCITATORY, INHIBITORY, Bounds, numpy
 

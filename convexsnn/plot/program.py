@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from convexsnn import _checks, _weights
-from convexsnn.kernels.reference.network import is_aligned
+from convexsnn.kernels.convex.reference.network import is_aligned
 from convexsnn.layers import ConvexSNN, Run
 from convexsnn.plot._style import Bounds, colours, grid, numpy
 

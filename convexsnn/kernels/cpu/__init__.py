@@ -1,1 +1,1 @@
-"""Numba kernels: vectorised over neurons, threaded over the batch."""
+"""The Numba back end: the list of its kernels, and what those of all networks share."""

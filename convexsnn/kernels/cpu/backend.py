@@ -1,17 +1,17 @@
 """This back end's kernels, as ``contract.Backend`` asks for them."""
 
-from convexsnn.kernels.cpu.boundary import boundary_step, boundary_sums
-from convexsnn.kernels.cpu.chou import chou
-from convexsnn.kernels.cpu.implicit import implicit
-from convexsnn.kernels.cpu.lca import lca
+from convexsnn.kernels.convex.cpu.boundary import boundary_step, boundary_sums
+from convexsnn.kernels.convex.cpu.implicit import implicit
+from convexsnn.kernels.convex.cpu.pairs import pair_trial
+from convexsnn.kernels.convex.cpu.ramp import ramp
+from convexsnn.kernels.convex.cpu.steps import steps
+from convexsnn.kernels.convex.cpu.steps_backward import steps_backward
+from convexsnn.kernels.convex.cpu.trial import layer_trial, trial
 from convexsnn.kernels.cpu.lif import lif
 from convexsnn.kernels.cpu.lif_backward import lif_backward
-from convexsnn.kernels.cpu.pairs import pair_trial
-from convexsnn.kernels.cpu.ramp import ramp
-from convexsnn.kernels.cpu.sites import sites
-from convexsnn.kernels.cpu.steps import steps
-from convexsnn.kernels.cpu.steps_backward import steps_backward
-from convexsnn.kernels.cpu.trial import layer_trial, trial
+from convexsnn.kernels.solvers.cpu.chou import chou
+from convexsnn.kernels.solvers.cpu.lca import lca
+from convexsnn.kernels.solvers.cpu.sites import sites
 
 __all__ = [
     "boundary_step",

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from convexsnn._arrays import Array
+from convexsnn.kernels.convex.types import NEVER
 from convexsnn.kernels.cpu.products import ROWS
 from convexsnn.kernels.cpu.simd import LANES, allocating, array, copy_row, inline, zero_row, zero_rows
 from convexsnn.kernels.cpu.vectors import Vector, load, spread
 from convexsnn.kernels.lif_types import ADAPTATION_ROWS, HARD, SOFT, LIFOptions, LIFProblem
-from convexsnn.kernels.types import NEVER
 
 # Up to this K the kernels take the input's product themselves, and the current never leaves the cache.
 # Beyond it the product takes most of the time, and BLAS is better at that.

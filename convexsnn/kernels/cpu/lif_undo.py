@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from convexsnn._arrays import Array
+from convexsnn.kernels.convex.cpu.surrogates import pull_back
 from convexsnn.kernels.cpu.lif_layer import Constants, Filters, Stored, after_reset, share_kept
 from convexsnn.kernels.cpu.simd import inline
-from convexsnn.kernels.cpu.surrogates import pull_back
 from convexsnn.kernels.cpu.vectors import Vector, above, lanes_of, load, load_part, prefetch, spread, store, store_part
 from convexsnn.kernels.lif_types import ADAPTATION_ROWS, COUPLING, HARD, JUMP, RATE, SOFT, SUBTRACT
 from convexsnn.kernels.surrogate_codes import COMPETITIVE, SurrogateCode

@@ -1,1 +1,1 @@
-"""Triton kernels: one program an item, with the whole time loop in one launch."""
+"""The Triton back end: the list of its kernels, and what those of all networks share."""

@@ -8,6 +8,7 @@ import triton.language as tl
 from torch import Tensor
 
 from convexsnn.kernels import lif_types
+from convexsnn.kernels.convex.gpu.surrogates import COMPETITIVE, Softmax, compete, no_spike, pull_back
 from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.lif_layer import (
     COUPLING,
@@ -32,7 +33,6 @@ from convexsnn.kernels.gpu.lif_layer import (
 from convexsnn.kernels.gpu.lif_undo import Gradients, Tape, at_step, plus, undo_step
 from convexsnn.kernels.gpu.lists import IN_FLIGHT
 from convexsnn.kernels.gpu.status import DONE, GRADIENT_OVERFLOW
-from convexsnn.kernels.gpu.surrogates import COMPETITIVE, Softmax, compete, no_spike, pull_back
 from convexsnn.kernels.gpu.tiles import Number, Value, all_finite, fetch, is_finite, keep, neurons_of, real_of
 from convexsnn.kernels.lif_types import LIFCotangent, LIFGradients, LIFOptions, LIFProblem, constant_rows, through_input
 from convexsnn.kernels.surrogate_codes import SurrogateCode

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.types import burst_window
+from convexsnn.kernels.convex.types import burst_window
 from convexsnn.solve._compiled.algebra import add, add_listed, clear, largest, nonzero
 from convexsnn.solve._compiled.jit import COMPILED, allocating, helper
 from convexsnn.solve._compiled.network import Network
@@ -14,11 +14,11 @@ from convexsnn.solve._compiled.state import Record
 from convexsnn.solve._engine import pacing
 
 if COMPILED:
-    from convexsnn.kernels.cpu.bursts import Limits
-    from convexsnn.kernels.cpu.members import Members, first_members, member_row
+    from convexsnn.kernels.convex.cpu.bursts import Limits
+    from convexsnn.kernels.convex.cpu.members import Members, first_members, member_row
+    from convexsnn.kernels.convex.cpu.spiking import blank_item, first_epochs, forget, run_item
+    from convexsnn.kernels.convex.cpu.synapses import Synapses, row_of
     from convexsnn.kernels.cpu.simd import empty_rows
-    from convexsnn.kernels.cpu.spiking import blank_item, first_epochs, forget, run_item
-    from convexsnn.kernels.cpu.synapses import Synapses, row_of
 
 _burst_window = helper(burst_window)
 _counted_time = helper(pacing.counted_time)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from convexsnn.kernels import backends
-from convexsnn.kernels.solver_types import ONE_SIDED, STOCHASTIC, TWO_SIDED, ChouNetwork, ChouState
+from convexsnn.kernels.solvers.types import ONE_SIDED, STOCHASTIC, TWO_SIDED, ChouNetwork, ChouState
 from convexsnn.solve._engine.pieces import pieces
 
 RULES = {"one_sided": ONE_SIDED, "two_sided": TWO_SIDED, "stochastic": STOCHASTIC}

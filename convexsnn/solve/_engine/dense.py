@@ -9,7 +9,7 @@ from torch import Tensor
 
 from convexsnn._arrays import Array, on_host
 from convexsnn.kernels import backends
-from convexsnn.kernels.types import Dynamics, TrialStart, Window
+from convexsnn.kernels.convex.types import Dynamics, TrialStart, Window
 from convexsnn.solve._engine.pacing import NEVER, WINDOW, counted_time
 from convexsnn.solve._engine.rates import Firing, logged
 

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from convexsnn._arrays import Array, on_host
 from convexsnn.kernels import backends
-from convexsnn.kernels.solver_types import SitesNetwork, SitesState
+from convexsnn.kernels.solvers.types import SitesNetwork, SitesState
 from convexsnn.solve._engine.dense import rate_product
 from convexsnn.solve._engine.inputs import nonzero, ratio
 from convexsnn.solve._engine.rates import Firing, logged

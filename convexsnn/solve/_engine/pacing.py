@@ -1,6 +1,6 @@
 """The numbers that pace the stages, for the compiled loop and for the one in torch."""
 
-from convexsnn.kernels.types import Window
+from convexsnn.kernels.convex.types import Window
 
 # In time constants. Rates settle in about one, and a window of one and a half resolves them to under a jump.
 WINDOW = Window(settle=1.0, duration=2.5)

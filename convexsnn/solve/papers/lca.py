@@ -12,7 +12,7 @@ from torch import Tensor
 from convexsnn import _checks
 from convexsnn.errors import RunawayError
 from convexsnn.kernels import backends
-from convexsnn.kernels.solver_types import LCANetwork, LCAState
+from convexsnn.kernels.solvers.types import LCANetwork, LCAState
 from convexsnn.solve._engine import inputs
 from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve._engine.pieces import pieces

@@ -1,0 +1,1 @@
+"""Numba kernels: vectorised over neurons, threaded over the batch."""
