@@ -2,9 +2,7 @@
 
 import functools
 import warnings
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -14,6 +12,7 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 from convexsnn._arrays import Array
+from convexsnn.kernels.cpu.fingerprints import fingerprint
 
 
 def _target_features() -> str:
@@ -37,8 +36,6 @@ VECTOR_BYTES = 64 if "+avx512f" in _target_features() else 32
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
 # Python never calls a helper. Code to unpack its named tuples would take longer to compile than the helper itself.
 HELPER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_FILES = sorted([*Path(__file__).parent.glob("*.py"), *Path(__file__).parents[1].glob("*.py")])  # with their types
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _FILES))
 
 
 @functools.cache
@@ -48,8 +45,8 @@ def _warn_of_no_cache() -> None:
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """Numba's cache watches only a kernel's own file, so the name that it is kept under covers the helpers'."""
-    function.__qualname__ += f"_{_SOURCES:x}"
+    """It is cached on disk, under a name that changes with the code that it uses."""
+    function.__qualname__ += f"_{fingerprint(function.__module__)}"
     try:
         return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written

@@ -1,8 +1,6 @@
 """The CPU kernels' decorators. Where Numba cannot be imported, this package runs as plain, slow Python."""
 
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,14 +17,10 @@ except ImportError:
     COMPILED = False
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_HERE = Path(__file__).parent
-_WITH_CONSTANTS = [_HERE.parent / "_engine" / name for name in ("pacing.py", "fit.py")]  # that are compiled in
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in [*sorted(_HERE.glob("*.py")), *_WITH_CONSTANTS]))
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Called from Python, and cached until a file of this package or of the kernels changes."""
-    function.__qualname__ += f"_{_SOURCES:x}"
+    """Called from Python, and cached on disk."""
     return simd.kernel(function) if COMPILED else np.errstate(all="ignore")(function)
 
 
