@@ -50,6 +50,16 @@ CASES = {
 }
 
 
+class _EveryOperation(cs.Cell):
+    def __init__(self) -> None:
+        super().__init__(v=0.5)
+        self.gain = nn.Parameter(torch.tensor(0.3))
+
+    def step(self, current: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        v = v.tanh() + (v.abs() + 1).log().sqrt().detach() + (self.gain * current).sigmoid() + v.sin() + v.floor() / 9
+        return self.spike(v - 2), v
+
+
 def _both_passes(layer: nn.Module, x: Tensor, call: Callable[[Any, Tensor], Sequence[Tensor]]) -> Use:
     def use(backend: str, device: str) -> Sequence[Tensor]:
         model: Any = copy.deepcopy(layer).to(device)
@@ -79,6 +89,10 @@ def uses(case: Case) -> dict[str, Use]:
     def recorded(layer: cs.LIF | cs.Neurons | cs.Readout, x: Tensor) -> list[Tensor]:
         run = layer.simulate(x, layer(x)[1])
         return [value for value in (run.spikes, run.voltage) if value is not None]
+
+    def own(layer: cs.Population, x: Tensor) -> list[Tensor]:
+        run = layer.simulate(x)
+        return [run.spikes, run.v]
 
     def nnls(backend: str, device: str) -> list[Tensor]:
         return [cs.solve.nnls(A.to(device), b.to(device), max_steps=20, polish=False, backend=backend).x]
@@ -117,6 +131,7 @@ def uses(case: Case) -> dict[str, Use]:
         "LIF, adaptive": _both_passes(cs.LIF(_FEATURES, N, dtype=dtype, **adaptive), x, recorded),
         "Neurons": _both_passes(cs.Neurons(reset_voltage=-0.5, dtype=dtype), x @ A, recorded),
         "Readout": _both_passes(cs.Readout(_FEATURES, N, dtype=dtype), x, recorded),
+        "Population": _both_passes(cs.Population(_EveryOperation(), _FEATURES, N, recurrent=True, dtype=dtype), x, own),
         "nnls": nnls,
         "chou_network": chou,
         "spiking_lca": lca,

@@ -9,7 +9,7 @@ import contextlib
 import re
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -38,7 +38,7 @@ class _Enough(Exception):
     pass
 
 
-def launches(calls: Iterable[Use]) -> dict[str, tuple[Any, dict[str, Any]]]:
+def launches(calls: Mapping[str, Use]) -> dict[str, tuple[Any, dict[str, Any]]]:
     """The kernels that the Triton back end would launch, and their arguments. The CPU back end supplies the results."""
     seen: dict[str, tuple[Any, dict[str, Any]]] = {}
     launched: list[str] = []
@@ -48,6 +48,7 @@ def launches(calls: Iterable[Use]) -> dict[str, tuple[Any, dict[str, Any]]]:
         launched.append(name)
         variant = "".join(label for flag, label in _VARIANTS.get(name, {}).items() if arguments.get(flag))
         variant += " (exact)" * (arguments.get("SOLVES", 1) > 1)
+        variant += f" ({title})" * ("DERIVE" in arguments)  # each neuron has kernels of its own
         seen.setdefault(name.lstrip("_") + (" (tape)" if arguments.get("MARGIN") else variant), (kernel, arguments))
         if name in _REPEATED:
             raise _Enough
@@ -67,10 +68,10 @@ def launches(calls: Iterable[Use]) -> dict[str, tuple[Any, dict[str, Any]]]:
         mock.patch.object(tiles, "launch", note),
         mock.patch.object(torch.Tensor, "new_empty", torch.Tensor.new_zeros),  # no kernel fills in the counts
     ):
-        for use in calls:
+        for title, use in calls.items():
             launched.clear()
             use("auto", "cpu")
-            assert launched, f"{use} launches no kernel"
+            assert launched, f"{title} launches no kernel"
     return seen
 
 
@@ -98,11 +99,11 @@ def main() -> None:
     for title, case in CASES.items():
         print(f"\n{title}: registers / bytes spilled\n\n| kernel | warps | sm_80 | sm_90 |\n|---|---|---|---|")
         torch.manual_seed(0)
-        for name, (kernel, arguments) in launches(uses(case).values()).items():
+        for name, (kernel, arguments) in launches(uses(case)).items():
             used = " | ".join(resources(kernel, arguments, target) for target in TARGETS)
             print(f"| {name} | {arguments['num_warps']} | {used} |", flush=True)
     with mock.patch.object(torch.version, "hip", "a stand-in"):
-        found = launches(uses(next(iter(CASES.values()))).values())
+        found = launches(uses(next(iter(CASES.values()))))
         print(f"\n{sum('hsaco' in compiled(*launch, AMD) for launch in found.values())} kernels compile for {AMD.arch}")
 
 

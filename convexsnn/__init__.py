@@ -11,11 +11,14 @@ from typing import TYPE_CHECKING, Any
 from convexsnn import _openmp  # noqa: F401 (it makes forks safe from here on)
 
 if TYPE_CHECKING:
-    from convexsnn import analysis, encode, errors, geometry, nir, penalties, plot, solve, stimuli, surrogates
+    from convexsnn import analysis, cells, encode, errors, geometry, nir, penalties, plot, solve, stimuli, surrogates
     from convexsnn._upgrade import upgrade_exported
     from convexsnn.layers import (
         LIF,
         Adaptation,
+        Cell,
+        CellRun,
+        CellState,
         ConvexSNN,
         DaleSNN,
         LIFNetwork,
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
         NeuronRun,
         Neurons,
         NeuronState,
+        Population,
         Readout,
         Run,
         Stack,
@@ -42,6 +46,9 @@ __all__ = [
     "STDP",
     "Adaptation",
     "BoundaryRule",
+    "Cell",
+    "CellRun",
+    "CellState",
     "ConvexSNN",
     "DaleSNN",
     "LIFNetwork",
@@ -50,12 +57,14 @@ __all__ = [
     "NeuronRun",
     "NeuronState",
     "Neurons",
+    "Population",
     "Readout",
     "Run",
     "Stack",
     "State",
     "Trial",
     "analysis",
+    "cells",
     "deferred_checks",
     "encode",
     "errors",
@@ -75,12 +84,13 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("LIF", "ConvexSNN", "DaleSNN", "LIFNetwork", "LIFState", "Run", "State", "Trial"), "layers"),
     **dict.fromkeys(("Adaptation", "NetworkRun", "NeuronRun", "NeuronState", "Neurons", "Readout", "Stack"), "layers"),
+    **dict.fromkeys(("Cell", "CellRun", "CellState", "Population"), "layers"),
     **dict.fromkeys(("STDP", "BoundaryRule"), "plasticity"),
     **dict.fromkeys(("load", "save"), "storage"),
     "deferred_checks": "ops.deferred",
     "upgrade_exported": "_upgrade",
 }
-_ALWAYS_THERE = (*_HOMES, "networks", "analysis", "encode", "errors", "penalties", "stimuli", "surrogates")
+_ALWAYS_THERE = (*_HOMES, "networks", "analysis", "cells", "encode", "errors", "penalties", "stimuli", "surrogates")
 _HOMES["SpikingRegressor"] = "regression.estimator"
 if sys.modules.get("sklearn") or importlib.util.find_spec("sklearn"):  # or else "import *" would fail
     __all__ += ["SpikingRegressor"]

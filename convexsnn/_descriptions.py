@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
+import torch
 from torch import nn
 
-from convexsnn import _weights
+from convexsnn import _weights, cells
 from convexsnn.kernels import surrogate_codes
-from convexsnn.layers import LIF, ConvexSNN, DaleSNN, LIFNetwork, Neurons, Readout, Stack
+from convexsnn.layers import LIF, ConvexSNN, DaleSNN, LIFNetwork, Neurons, Population, Readout, Stack
 from convexsnn.layers.driven import Driven
 from convexsnn.layers.scaling import Affine, Compress, Shortcut
 from convexsnn.layers.stack import named_layers
@@ -28,6 +29,10 @@ def _with_bias(*names: str) -> Callable[[Any], dict[str, Any]]:
     return lambda module: {**_attributes(*names)(module), "bias": module.bias is not None}
 
 
+def _checkpoints(layer: LIF | Neurons | Readout | Population) -> dict[str, Any]:
+    return {} if layer.checkpoint_every is None else {"checkpoint_every": layer.checkpoint_every}
+
+
 def _constants(layer: LIF | Neurons | Readout) -> dict[str, Any]:
     """Only the kind of each; the state dict has the values."""
     arguments = {"decay": 0.0 if layer.phase is None else 0j, "learn_decay": isinstance(layer.raw_decay, nn.Parameter)}
@@ -37,7 +42,7 @@ def _constants(layer: LIF | Neurons | Readout) -> dict[str, Any]:
         arguments.update(adaptation=True, learn_adaptation=isinstance(layer.raw_adaptation, nn.Parameter))
     if layer.reset_voltage is not None:
         arguments.update(reset_voltage=0.0)
-    return arguments
+    return arguments | _checkpoints(layer)
 
 
 def _firing(layer: LIF | Neurons) -> dict[str, Any]:
@@ -57,6 +62,48 @@ def _readout(layer: Readout) -> dict[str, Any]:
     return {**_with_bias("in_features", "out_features", "average")(layer), **_constants(layer)}
 
 
+def _population(layer: Population) -> dict[str, Any]:
+    return {"cell": layer.cell, **_with_bias("in_features", "out_features", "recurrent")(layer), **_checkpoints(layer)}
+
+
+def _cell(cell: Any) -> dict[str, Any]:
+    """With the shape of each constant."""
+    if type(cell) not in _CELLS.values():
+        raise ValueError(
+            f"save cannot store a {type(cell).__name__}, since a model file never chooses code to run: "
+            "save the state_dict, and build the model again to load it"
+        )
+    _refuse_derived(cell)
+    tensors = {**dict(cell.named_buffers()), **dict(cell.named_parameters())}
+    return {
+        "type": type(cell).__name__,
+        "dt": float(cell.dt),
+        "surrogate": _plain("surrogate", cell.surrogate),
+        "shapes": {name: tuple(value.shape) for name, value in tensors.items()},
+        "learned": [name for name, _ in cell.named_parameters()],
+    }
+
+
+def _built_cell(spec: dict[str, Any]) -> nn.Module:
+    constants = {name: torch.empty(shape) for name, shape in spec["shapes"].items()}
+    cell = _CELLS[spec["type"]](**constants, dt=spec["dt"], surrogate=_built_surrogate(*spec["surrogate"]))
+    for name in spec["learned"]:
+        setattr(cell, name, nn.Parameter(constants[name]))
+    return cell
+
+
+def _built_surrogate(name: str, parameter: float) -> Any:
+    return {kind.__name__: kind for kind in surrogate_codes.BUILT_IN}[name](parameter)
+
+
+def _refuse_derived(module: nn.Module) -> None:
+    if derived := _weights.hooked(module):
+        raise ValueError(
+            f"save cannot store how {derived[0]} is derived: make it permanent with torch.nn.utils.prune.remove "
+            "or the like, or save the state_dict"
+        )
+
+
 def _batch_norm(module: nn.BatchNorm1d) -> dict[str, Any]:
     arguments = _attributes("num_features", "eps", "momentum", "affine", "track_running_stats")(module)
     return {**arguments, "bias": False} if module.affine and module.bias is None else arguments
@@ -65,6 +112,7 @@ def _batch_norm(module: nn.BatchNorm1d) -> dict[str, Any]:
 _WINDOW = ("kernel_size", "stride", "padding")
 _CONVOLUTION = _with_bias("in_channels", "out_channels", *_WINDOW, "dilation", "groups", "padding_mode")
 _AVERAGE = (*_WINDOW, "ceil_mode", "count_include_pad")
+_CELLS: dict[str, Any] = {kind.__name__: kind for kind in (cells.Izhikevich, cells.AdEx)}
 _CONTAINERS = {kind.__name__: kind for kind in (nn.Sequential, Stack)}
 
 # The only classes that a file can name, each with the way to read its constructor's arguments.
@@ -74,6 +122,7 @@ _MODULES: dict[type[nn.Module], Callable[[Any], dict[str, Any]]] = {
     LIF: _lif,
     Neurons: _neurons,
     Readout: _readout,
+    Population: _population,
     Affine: _attributes("features"),
     Compress: _attributes("features"),
     Scale: _attributes("shape"),
@@ -110,6 +159,8 @@ def _modules(name: str) -> dict[type[nn.Module], Callable[[Any], dict[str, Any]]
 def _plain(name: str, value: Any) -> Any:
     if name == "backend":
         return "auto"  # the back end belongs to the machine, not the model
+    if name == "cell":
+        return _cell(value)
     if name == "surrogate":
         code = surrogate_codes.encode(value)
         if code is None:
@@ -141,11 +192,7 @@ def describe(module: nn.Module) -> dict[str, Any]:
         )
     if getattr(module, "return_indices", False):
         raise ValueError(f"save cannot store a {type(module).__name__} with return_indices: save the state_dict")
-    if derived := _weights.hooked(module):
-        raise ValueError(
-            f"save cannot store how {derived[0]} is derived: make it permanent with torch.nn.utils.prune.remove "
-            "or the like, or save the state_dict"
-        )
+    _refuse_derived(module)
     arguments = modules[type(module)](module)
     return {"type": type(module).__name__, "arguments": {name: _plain(name, v) for name, v in arguments.items()}}
 
@@ -169,6 +216,7 @@ def build(spec: dict[str, Any]) -> nn.Module:
         return Shortcut(build(spec["body"]), cast(nn.Linear, build(spec["linear"])))
     arguments = dict(spec["arguments"])
     if "surrogate" in arguments:
-        name, parameter = arguments["surrogate"]
-        arguments["surrogate"] = {kind.__name__: kind for kind in surrogate_codes.BUILT_IN}[name](parameter)
+        arguments["surrogate"] = _built_surrogate(*arguments["surrogate"])
+    if "cell" in arguments:
+        arguments["cell"] = _built_cell(arguments["cell"])
     return {kind.__name__: kind for kind in _modules(spec["type"])}[spec["type"]](**arguments)

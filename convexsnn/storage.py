@@ -23,7 +23,8 @@ def save(model: nn.Module, path: _files.PathLike, metadata: dict[str, str | list
 
     Args:
         model: this library's layers, and torch's linear, convolution, pooling, batch norm, dropout, Flatten,
-            Unflatten, ReLU and Identity modules, in any Sequential or Stack.
+            Unflatten, ReLU and Identity modules, in any Sequential or Stack. A ``Population`` must hold one of
+            ``convexsnn.cells``.
         metadata: strings, or lists of them, which come back as ``model.metadata``.
     """
     metadata = dict(getattr(model, "metadata", {}) if metadata is None else metadata)

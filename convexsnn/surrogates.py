@@ -1,7 +1,8 @@
 """Spike functions: a step going forward, and a smooth slope going backward.
 
 Each takes the margin ``u``, the voltage minus the threshold, with neurons on the last axis.
-Any other callable from margins to spikes also serves, on the reference back end.
+Any other callable from margins to spikes also serves. Neurons in discrete time fuse it into their kernels, and the
+convex layers run it on the reference back end.
 """
 
 import math
@@ -95,5 +96,7 @@ class Competitive(_Surrogate):
     sharpness: float = 8.0
 
     def _smooth(self, u: Tensor) -> Tensor:
-        shares = torch.softmax(torch.nn.functional.pad(self.sharpness * u, (0, 1)), dim=-1)[..., :-1]
-        return shares / self.sharpness
+        top = u.detach().amax(-1, keepdim=True).clamp(min=0)  # the softmax is written out, so that it can be traced
+        odds = torch.exp(self.sharpness * (u - top))
+        total = odds.sum(-1, keepdim=True) + torch.exp(-self.sharpness * top)
+        return odds * total.reciprocal() / self.sharpness

@@ -20,6 +20,7 @@ LAYERS = {
     "steps": lambda: cs.ConvexSNN(3, 2, 5, gradient="surrogate", delay=0.02, **SHORT),
     "dale": lambda: cs.DaleSNN(3, 2, 3, 3, **SHORT),
     "lif": lambda: cs.LIF(3, 5, recurrent=True, adaptation=True, threshold=0.1),
+    "cell": lambda: cs.Population(cs.cells.AdEx(dt=4.0, learn=True, surrogate=cs.surrogates.Competitive()), 3, 5),
 }
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from convexsnn import _checks, _weights
 from convexsnn._arrays import Array
-from convexsnn.kernels.reference import decay
+from convexsnn.kernels.cells import leaky
 from convexsnn.layers import LIF, LIFNetwork, Neurons, Stack
 from convexsnn.layers.scaling import Affine
 
@@ -34,7 +34,7 @@ def _wide(value: Tensor | None) -> Any:
 
 
 class Layer:
-    """The equations of ``kernels.reference.lif``, with the spikes that the next steps depend on."""
+    """The equations of ``kernels.cells.leaky``, with the spikes that the next steps depend on."""
 
     def __init__(self, layer: LIF | Neurons, signal: _Signal) -> None:
         steps, features, _ = signal.given.shape
@@ -62,14 +62,16 @@ class Layer:
         def each(value: Tensor) -> Array:
             return np.broadcast_to(value.numpy(), self.size)
 
-        re, *im = map(each, decay.parts(_wide(layer.raw_decay), _wide(layer.phase), torch.float64))
+        re, *im = map(each, leaky.decay_parts(_wide(layer.raw_decay), _wide(layer.phase)))
         self.decay = re + 1j * im[0] if im else re
         self.threshold, self.reset, self.average = each(_wide(layer.threshold)), layer.reset, layer.average
         self.reset_voltage = None if layer.reset_voltage is None else each(_wide(layer.reset_voltage))
-        self.synapse = None if layer.raw_synapse is None else each(decay.folded(_wide(layer.raw_synapse)))
+        self.synapse = None if layer.raw_synapse is None else each(leaky.folded(_wide(layer.raw_synapse)))
         self.adaptation = None
         if layer.raw_adaptation is not None:
-            self.adaptation = list(map(each, decay.within(_wide(layer.raw_adaptation), _wide(layer.adaptation_range))))
+            self.adaptation = list(
+                map(each, leaky.adaptation_within(_wide(layer.raw_adaptation), _wide(layer.adaptation_range)))
+            )
 
     def _after_reset(self, u: Array, s: Array) -> Array:
         if self.reset == "hard":

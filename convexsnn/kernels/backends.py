@@ -8,7 +8,7 @@ import warnings
 
 import torch
 
-from convexsnn import _checks, surrogates
+from convexsnn import _checks, _spikes, surrogates
 from convexsnn.errors import BackendWarning
 from convexsnn.kernels.contract import Backend
 from convexsnn.kernels.host import OnHost
@@ -19,7 +19,7 @@ NAMES = ("auto", "reference", "numba", "triton")
 
 
 @functools.cache
-def _warn_once(message: str) -> None:
+def warn_once(message: str) -> None:
     warnings.warn(message, BackendWarning, stacklevel=2)
 
 
@@ -58,10 +58,10 @@ def _fastest(device: torch.device) -> str:
             return "triton"
         faults.append(fault)
     if (fault := _numba_fault()) is not None:
-        _warn_once(f"Using the slow reference for {device.type} tensors: {', and '.join([*faults, fault])}.")
+        warn_once(f"Using the slow reference for {device.type} tensors: {', and '.join([*faults, fault])}.")
         return "reference"
     if faults:
-        _warn_once(f"Copying {device.type} tensors to the CPU kernels and back: {faults[0]}.")
+        warn_once(f"Copying {device.type} tensors to the CPU kernels and back: {faults[0]}.")
     return "numba"
 
 
@@ -101,8 +101,7 @@ def load(backend: str, device: torch.device) -> Backend:
 
 
 def check_surrogate(backend: str, surrogate: surrogates.SpikeFunction) -> None:
-    if not callable(surrogate) or isinstance(surrogate, type):
-        raise ValueError(f"surrogate must be a spike function such as surrogates.ArcTan(), got {surrogate!r}")
+    _spikes.check(surrogate)
     if backend in ("numba", "triton") and encode(surrogate) is None:
         raise ValueError(
             f"backend={backend!r} knows only the built-in surrogates; "
@@ -115,6 +114,6 @@ def fused_surrogate(backend: str, surrogate: surrogates.SpikeFunction) -> Surrog
     code = encode(surrogate)
     if code is None and backend == "auto":
         name = getattr(surrogate, "__qualname__", type(surrogate).__qualname__)
-        _warn_once(f"The custom surrogate {name} runs on the slow reference back end.")
+        warn_once(f"The custom surrogate {name} runs on the slow reference back end.")
     # The reference's loops depend on the data, so the compiler sees even it as one op.
     return None if backend == "reference" and not torch.compiler.is_compiling() else code

@@ -8,6 +8,8 @@ from typing import Protocol
 
 from torch import Tensor
 
+from convexsnn.kernels.cells.plan import Plan
+from convexsnn.kernels.cells.types import CellCotangent, CellGradients, CellProblem, CellResult
 from convexsnn.kernels.convex.boundary_types import Learner, Pace, Samples
 from convexsnn.kernels.convex.pair_types import Pair, PairTrial
 from convexsnn.kernels.convex.ramp_types import Accuracy, Solved
@@ -22,7 +24,6 @@ from convexsnn.kernels.convex.types import (
     TrialStart,
     Window,
 )
-from convexsnn.kernels.lif_types import LIFCotangent, LIFGradients, LIFOptions, LIFProblem, LIFResult
 from convexsnn.kernels.solvers.types import (
     ChouNetwork,
     ChouState,
@@ -74,22 +75,18 @@ class ConvexKernels(Protocol):
         """
 
 
-class LIFKernels(Protocol):
-    def lif(self, neurons: LIFProblem, options: LIFOptions, keep_tape: bool) -> tuple[LIFResult, Tensor]:
-        """Run a layer of discrete-time neurons over a sequence. Its status does not go by items."""
+class CellKernels(Protocol):
+    """Their status does not go by items."""
 
-    def lif_backward(
-        self,
-        neurons: LIFProblem,
-        options: LIFOptions,
-        surrogate: SurrogateCode,
-        tape: Tensor,
-        grad: LIFCotangent,
-        wants_x: bool,
-    ) -> tuple[LIFGradients, Tensor]:
-        """Carry ``grad`` back through ``lif``, given the ``tape`` that it kept.
+    def population(self, problem: CellProblem, plan: Plan, keep_tape: bool) -> tuple[CellResult, Tensor]:
+        """Run a layer of discrete-time neurons over a sequence."""
 
-        Without input weights, only the reference reads more of x than its shape.
+    def population_backward(
+        self, problem: CellProblem, plan: Plan, tape: Tensor, grad: CellCotangent, wants_x: bool
+    ) -> tuple[CellGradients, Tensor]:
+        """Carry ``grad`` back through ``population``, given the ``tape`` that it kept.
+
+        Without input weights, it reads no more of x than its shape.
         """
 
 
@@ -114,5 +111,5 @@ class SolverKernels(Protocol):
         """The convex network on a grid of sites, each of which inhibits only its neighbours."""
 
 
-class Backend(ConvexKernels, LIFKernels, RuleKernels, SolverKernels, Protocol):
+class Backend(ConvexKernels, CellKernels, RuleKernels, SolverKernels, Protocol):
     """Met by the module ``backend`` of each of ``reference``, ``cpu`` and ``gpu``."""

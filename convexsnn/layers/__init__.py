@@ -2,19 +2,24 @@
 
 from convexsnn.kernels.types import State
 from convexsnn.layers.adaptation import Adaptation
+from convexsnn.layers.cell import Cell
 from convexsnn.layers.convex import ConvexSNN, Run, Trial
 from convexsnn.layers.dale import DaleSNN
 from convexsnn.layers.lif import LIF, LIFState
 from convexsnn.layers.lif_network import LIFNetwork
 from convexsnn.layers.neurons import Neurons
+from convexsnn.layers.population import Population
 from convexsnn.layers.readout import Readout
-from convexsnn.layers.records import NetworkRun, NeuronRun, NeuronState
+from convexsnn.layers.records import CellRun, CellState, NetworkRun, NeuronRun, NeuronState
 from convexsnn.layers.stack import Stack
 from convexsnn.ops import first_release, second_release  # noqa: F401 (exported programs look for their ops)
 
 __all__ = [
     "LIF",
     "Adaptation",
+    "Cell",
+    "CellRun",
+    "CellState",
     "ConvexSNN",
     "DaleSNN",
     "LIFNetwork",
@@ -23,6 +28,7 @@ __all__ = [
     "NeuronRun",
     "NeuronState",
     "Neurons",
+    "Population",
     "Readout",
     "Run",
     "Stack",

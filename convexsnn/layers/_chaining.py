@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from convexsnn import _checks
-from convexsnn.layers._population import variables_in
-from convexsnn.layers.records import NetworkRun, NeuronRun
+from convexsnn.layers._discrete import variables_in
+from convexsnn.layers.records import CellRun, NetworkRun, NeuronRun
 
 _SPIKE_DTYPES = (torch.bool, torch.uint8, torch.int8, torch.int16)  # wider integers may be an Embedding's indices
 # The base classes of neurons that take one step a call, or keep their own state, by their packages.
@@ -26,7 +26,7 @@ _FOREIGN_NEURONS = {
 class Passed(NamedTuple):
     output: Tensor
     state: Any  # None for a module that has none
-    layers: dict[str, NeuronRun]
+    layers: dict[str, NeuronRun | CellRun]
 
 
 def has_state(module: nn.Module) -> bool:
@@ -76,7 +76,7 @@ def through(name: str, module: nn.Module, x: Tensor, state: Any, record: tuple[s
         return Passed(output, last, {})
     offered = variables_in(module)
     run = simulate(x, state, [variable for variable in record if variable in offered])
-    if isinstance(run, NeuronRun):
+    if isinstance(run, (NeuronRun, CellRun)):
         return Passed(run.voltage.real if run.spikes is None else run.spikes, run.state, {name: run})
     return Passed(run.output, run.state, {f"{name}.{inner}": found for inner, found in run.layers.items()})
 

@@ -57,3 +57,23 @@ def synapse(value: Any, shape: tuple[int, ...]) -> Tensor | None:
     if values is not None and ((values < 0) | (values > 1)).any():
         raise ValueError(f"synapse must lie between 0 and 1, got {value}")
     return values
+
+
+def summary(name: str, value: Tensor | None, stored: Tensor | None) -> str:
+    """For printing a layer: the value, or the range of the values, and whether what is ``stored`` for it is trained."""
+    if value is None or value.is_meta or not value.numel():
+        return f"{name}={'None' if value is None else '…'}"
+    values = value.detach().flatten()
+    if values.is_complex():  # a right angle is stored with a rounding error
+        values = torch.view_as_complex(torch.view_as_real(values).round(decimals=6) + 0)
+    ends = [values[0]]
+    if (values != values[0]).any():
+        name, values = (f"|{name}|", values.abs()) if values.is_complex() else (name, values)
+        ends = [values.min(), values.max()]
+    shown = " to ".join(f"{end.item():.3g}" for end in ends)
+    return f"{name}={shown}{' (learned)' if isinstance(stored, torch.nn.Parameter) else ''}"
+
+
+def surrogate_shown(surrogate: Any) -> list[str]:
+    """Torch prints a module by itself."""
+    return [] if isinstance(surrogate, torch.nn.Module) else [f"surrogate={getattr(surrogate, '__name__', surrogate)}"]

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from convexsnn import _checks
-from convexsnn.kernels.lif_types import ADAPTATION_ROWS, RATE
-from convexsnn.kernels.reference.decay import within
+from convexsnn.kernels.cells.leaky import ADAPTATION_ROWS, RATE, adaptation_within
 
 
 class Adaptation(NamedTuple):
@@ -74,5 +73,5 @@ def stored(adaptation: Adaptation, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def values(raw: Tensor, ranges: Tensor) -> Adaptation:
-    rate, coupling, jump = within(raw, ranges)
+    rate, coupling, jump = adaptation_within(raw, ranges)
     return Adaptation(-1 / torch.log1p(-rate), coupling, jump)

@@ -9,10 +9,12 @@ from torch import Tensor, nn
 
 from convexsnn import _checks
 from convexsnn._export import exportable
-from convexsnn.layers._population import Input, Learned, PerNeuron, Population
+from convexsnn.layers._discrete import RECURRENT_GAIN
+from convexsnn.layers._leaky import LeakyLayer, Learned, PerNeuron
 from convexsnn.layers.adaptation import Adaptation
 from convexsnn.layers.records import NeuronRun, NeuronState
-from convexsnn.ops import shapes
+from convexsnn.ops import population
+from convexsnn.ops.neurons import Input
 from convexsnn.surrogates import SpikeFunction
 
 # With delays, each step's inputs are laid side by side for one product, unless that would take more entries than this.
@@ -33,7 +35,7 @@ class LIFState(NamedTuple):
         return LIFState(*(value.detach() for value in self))
 
 
-class LIF(Population):
+class LIF(LeakyLayer):
     """A layer of neurons that fire ``s_t = [Re u_t > ϑ]``. With ``I_t = Σ_d W_d x_{t-d} + W_r s_{t-1}``::
 
         reset="hard"       u_t = λ (1 - s_{t-1}) u_{t-1} + I_t
@@ -60,9 +62,11 @@ class LIF(Population):
         learn_adaptation: train the constants of adaptation, which stay within their ranges.
         bias: add a trained constant to the input.
         surrogate: the spike function, by default ``ArcTan()``.
+        checkpoint_every: keep the state only every so many steps, and compute the rest again on the way back.
         backend: "auto", "reference", "numba" or "triton".
     """
 
+    input_weight: nn.Parameter
     delay_weight: nn.Parameter | None
     recurrent_weight: nn.Parameter | None
     bias: nn.Parameter | None
@@ -87,6 +91,7 @@ class LIF(Population):
         learn_adaptation: bool = True,
         bias: bool = False,
         surrogate: SpikeFunction | None = None,
+        checkpoint_every: int | None = None,
         backend: str = "auto",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -96,16 +101,13 @@ class LIF(Population):
         _checks.count("delays", delays, least=0)
         if threshold is None:
             raise ValueError("threshold must be a number or one for each neuron: a Readout has none")
-        super().__init__(reset, detach_reset, surrogate, backend)
+        super().__init__(reset, detach_reset, surrogate, backend, checkpoint_every)
         self.in_features, self.num_neurons, self.delays = int(in_features), int(num_neurons), int(delays)
-
-        def weights(wanted: Any, *shape: int) -> Any:
-            return nn.Parameter(torch.empty(shape, device=device, dtype=dtype)) if wanted else None
-
-        self.input_weight: nn.Parameter = weights(True, num_neurons, in_features)
-        self.register_parameter("delay_weight", weights(delays, delays, num_neurons, in_features))
-        self.register_parameter("recurrent_weight", weights(recurrent, num_neurons, num_neurons))
-        self.register_parameter("bias", weights(bias, num_neurons))
+        place = {"device": device, "dtype": dtype}
+        self._add_weight("input_weight", True, (num_neurons, in_features), **place)
+        self._add_weight("delay_weight", delays, (delays, num_neurons, in_features), **place)
+        self._add_weight("recurrent_weight", recurrent, (num_neurons, num_neurons), **place)
+        self._add_weight("bias", bias, (num_neurons,), **place)
         self._set_constants(
             torch.empty(num_neurons, device=device, dtype=dtype),
             Learned(learn_decay, learn_threshold, learn_synapse, learn_adaptation),
@@ -129,7 +131,7 @@ class LIF(Population):
                 decay = self.decay[:, None].clamp(max=_SLOWEST_SCALED)
                 weight.mul_(((1 + decay) / (1 - decay)).sqrt())
         if self.recurrent_weight is not None:
-            self.recurrent_weight.normal_(0, 0.3 / math.sqrt(self.num_neurons))
+            self.recurrent_weight.normal_(0, RECURRENT_GAIN / math.sqrt(self.num_neurons))
 
     @classmethod
     def from_weights(
@@ -165,19 +167,19 @@ class LIF(Population):
         return run.spikes, run.state
 
     def extra_repr(self) -> str:
-        return ", ".join(
-            f"{name}={getattr(self, name)!r}" for name in ("in_features", "num_neurons", "reset", "recurrent", "delays")
-        )
+        sizes = (f"{name}={getattr(self, name)!r}" for name in ("in_features", "num_neurons", "recurrent", "delays"))
+        return ", ".join([*sizes, *self._dynamics_shown()])
 
     def _simulate(self, x: Tensor, state: Any, record: tuple[str, ...]) -> NeuronRun:
         self._check_options()
         weight = self.input_weight
         _checks.sequence_input("x", x, self.in_features, weight.device)
+        _checks.shape("input_weight", weight, "num_neurons", self.in_features)
         result = _checks.promoted(x.dtype, weight.dtype)
         with _checks.full_precision(x.device):
             x = _checks.cast(x, _checks.working_dtype(x, weight))
             given, inputs = self._input(x, weight, self._earlier_inputs(state, x))
-            run = self._run(given, state, record, tuple(x.shape[1:-1]), (self.num_neurons,))
+            run = self._run(given, self.bias, state, record, tuple(x.shape[1:-1]), (weight.shape[0],))
         last = run.state
         if last.current is None and last.adaptation is None:
             last = LIFState(last.voltage, last.spikes, inputs)
@@ -201,19 +203,17 @@ class LIF(Population):
         """With the delays taken care of. Also returns the inputs that the next call needs."""
         steps, recurrent = x.shape[0], self.recurrent_weight
         if self.delay_weight is None or not steps:
-            return Input(x, weight, self.bias, recurrent), earlier
-        _checks.shape("input_weight", weight, self.num_neurons, self.in_features)
-        _checks.shape("delay_weight", self.delay_weight, self.delays, *weight.shape)
-        bias = shapes.spread("bias", self.bias, (self.num_neurons,), weight, "input_weight")
+            return Input(x, weight, recurrent), earlier
+        _checks.shape("delay_weight, to match input_weight,", self.delay_weight, self.delays, *weight.shape)
         line = torch.cat([earlier, x])
         # By age, oldest first, as the line has them.
-        weights = torch.cat([self.delay_weight.flip(0), weight[None]]).to(x.dtype)
-        if 0 < x.numel() * len(weights) <= _MOST_UNFOLDED:
+        weights = [value.to(x.dtype) for value in (*self.delay_weight.unbind()[::-1], weight)]
+        if 0 < x.numel() * len(weights) <= _MOST_UNFOLDED and not population.to_onnx():  # which unfolds wrongly
             # Not Tensor.unfold, whose gradient warns under vmap.
             by_age = nn.functional.unfold(line.reshape(1, len(line), -1), (len(weights), 1))
             windows = by_age.reshape(len(weights), *x.shape).movedim(0, -2).flatten(-2)
-            return Input(windows, weights.transpose(0, 1).flatten(1), bias, recurrent), line[steps:].clone()
-        current = nn.functional.linear(x, weights[-1], _checks.cast(bias, x.dtype))
+            return Input(windows, torch.cat(weights, dim=1), recurrent), line[steps:].clone()
+        current = x @ weights[-1].T
         for first in range(self.delays):
             current = current + line[first : first + steps] @ weights[first].T
         return Input(current, recurrent_weight=recurrent), line[steps:].clone()

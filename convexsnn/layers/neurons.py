@@ -9,9 +9,10 @@ from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn.layers import _constants
-from convexsnn.layers._population import Constants, Input, Learned, PerNeuron, Population
+from convexsnn.layers._leaky import LeakyLayer, Learned, PerNeuron
 from convexsnn.layers.adaptation import Adaptation
 from convexsnn.layers.records import NeuronRun, NeuronState
+from convexsnn.ops.neurons import Input
 from convexsnn.surrogates import SpikeFunction
 
 
@@ -28,7 +29,7 @@ def _shape_of_constants(shape: Any, constants: dict[str, Any]) -> tuple[int, ...
         raise ValueError(f"shape={sizes} and the constants must broadcast together, but they have {given}") from None
 
 
-class Neurons(Population):
+class Neurons(LeakyLayer):
     """A ``LIF``'s dynamics with one neuron for each entry of the input, which is the current I itself.
 
     The options that are not listed are those of ``LIF``.
@@ -55,11 +56,12 @@ class Neurons(Population):
         learn_synapse: bool = False,
         learn_adaptation: bool = True,
         surrogate: SpikeFunction | None = None,
+        checkpoint_every: int | None = None,
         backend: str = "auto",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(reset, detach_reset, surrogate, backend)
+        super().__init__(reset, detach_reset, surrogate, backend, checkpoint_every)
         _checks.floating(dtype)
         constants: dict[str, Any] = {
             "decay": decay,
@@ -80,7 +82,8 @@ class Neurons(Population):
         return run.voltage.real if run.spikes is None else run.spikes, run.state
 
     def extra_repr(self) -> str:
-        return f"shape={self.shape}, " + ("threshold=None" if self.threshold is None else f"reset={self.reset!r}")
+        silent = ["threshold=None"] if self.threshold is None else []
+        return ", ".join([f"shape={self.shape}", *silent, *self._dynamics_shown()])
 
     def _simulate(self, x: Tensor, state: Any, record: tuple[str, ...]) -> NeuronRun:
         self._check_options()
@@ -94,26 +97,10 @@ class Neurons(Population):
                 f"{self.shape} broadcast onto; got {tuple(x.shape)}"
             )
         _checks.real_input("x", x, x.shape[-1], constant.device)
-        if self.threshold is None and "voltage" not in record:
-            record = ("voltage", *record)
         with _checks.full_precision(x.device):
             current = _checks.cast(x, _checks.working_dtype(x, constant))
-            run = self._run(Input(current), state, record, (x.shape[1],), neurons)
+            run = self._run(Input(current), None, state, record, (x.shape[1],), neurons)
         result = _checks.promoted(x.dtype, constant.dtype)
         if self.threshold is None and self.phase is None:
             return run._replace(voltage=_checks.cast(run.voltage, result))
         return run._replace(spikes=_checks.cast(run.spikes, result))
-
-    def _constants_for(self, dtype: torch.dtype, neurons: tuple[int, ...]) -> Constants:
-        def spread(name: str, constant: Tensor) -> Tensor:
-            rows = constant.shape[:1] if name == "raw_adaptation" else ()  # it has a row for each of its constants
-            own = constant.shape[len(rows) :]
-            if not _checks.broadcasts(own, neurons):
-                raise ValueError(f"{name} must broadcast onto items of shape {neurons}, got shape {tuple(own)}")
-            aligned = constant.reshape((*rows, *[1] * (len(neurons) - len(own)), *own))
-            return aligned.expand((*rows, *neurons)).reshape(*rows, -1)
-
-        stored = super()._constants_for(dtype, neurons)
-        of_neurons = zip(Constants._fields, stored._replace(adaptation_range=None), strict=True)
-        fitted = Constants._make(None if value is None else spread(name, value) for name, value in of_neurons)
-        return fitted._replace(adaptation_range=stored.adaptation_range)

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from convexsnn import _checks
-from convexsnn.layers._population import Input, Learned, PerNeuron, Population
+from convexsnn.layers._leaky import LeakyLayer, Learned, PerNeuron
 from convexsnn.layers.records import NeuronRun, NeuronState
+from convexsnn.ops.neurons import Input
 
 
-class Readout(Population):
+class Readout(LeakyLayer):
     """Leaky integrators that do not fire: ``u_t = λ u_{t-1} + (1 - λ)(W x_t + b)``. The output is u.
 
     Args:
@@ -19,6 +20,7 @@ class Readout(Population):
         synapse: κ of a synaptic current, as for ``LIF``.
         learn_decay: train λ, which stays between 0 and 1. ``learn_synapse`` does the same for κ.
         bias: whether there is a b. It starts at 0.
+        checkpoint_every: as for ``LIF``.
     """
 
     bias: nn.Parameter | None
@@ -34,6 +36,7 @@ class Readout(Population):
         learn_decay: bool = False,
         learn_synapse: bool = False,
         bias: bool = True,
+        checkpoint_every: int | None = None,
         backend: str = "auto",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -41,7 +44,7 @@ class Readout(Population):
         _checks.count("in_features", in_features)
         _checks.count("out_features", out_features)
         _checks.floating(dtype)
-        super().__init__("none", True, None, backend)
+        super().__init__("none", True, None, backend, checkpoint_every)
         self.in_features, self.out_features = int(in_features), int(out_features)
         like = torch.empty(out_features, device=device, dtype=dtype)
         self.input_weight = nn.Parameter(like.new_empty(out_features, in_features))
@@ -66,14 +69,15 @@ class Readout(Population):
         return run.voltage, run.state
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in ("in_features", "out_features", "average"))
+        options = (f"{name}={getattr(self, name)!r}" for name in ("in_features", "out_features", "average"))
+        return ", ".join([*options, *self._dynamics_shown()])
 
     def _simulate(self, x: Tensor, state: Any, record: tuple[str, ...]) -> NeuronRun:
         self._check_options()
         weight = self.input_weight
         _checks.sequence_input("x", x, self.in_features, weight.device)
-        record = record if "voltage" in record else ("voltage", *record)
+        _checks.shape("input_weight", weight, "out_features", self.in_features)
         with _checks.full_precision(x.device):
-            given = Input(_checks.cast(x, _checks.working_dtype(x, weight)), weight, self.bias)
-            run = self._run(given, state, record, tuple(x.shape[1:-1]), (self.out_features,))
+            given = Input(_checks.cast(x, _checks.working_dtype(x, weight)), weight)
+            run = self._run(given, self.bias, state, record, tuple(x.shape[1:-1]), (weight.shape[0],))
         return run._replace(voltage=_checks.cast(run.voltage, _checks.promoted(x.dtype, weight.dtype)))

@@ -33,13 +33,49 @@ class NeuronRun(NamedTuple):
     adaptation: Any = None
 
 
+def _named(record: Any, name: str) -> Any:
+    values = record[-1] if len(record) else {}  # torch.compile probes an empty one
+    if name not in values:
+        raise AttributeError(f"The cell has no variable {name!r}, only {', '.join(values) or 'its output'}")
+    return values[name]
+
+
+@exportable
+class CellState(NamedTuple):
+    """All that a ``Population`` carries from one step to the next. Each variable is also an attribute."""
+
+    spikes: Tensor  # the cell's last output
+    variables: dict[str, Tensor]
+
+    def __getattr__(self, name: str) -> Any:
+        return _named(self, name)
+
+    def detach(self) -> "CellState":
+        """The same state without its autograd graph, for truncated backpropagation."""
+        return CellState(self.spikes.detach(), {name: value.detach() for name, value in self.variables.items()})
+
+
+@exportable
+class CellRun(NamedTuple):
+    """Each step of a ``Population``, with time first. Each variable is also an attribute."""
+
+    spikes: Tensor  # the cell's output
+    state: CellState  # to go on from
+    variables: dict[str, Any]  # after each step; None for one that was not recorded
+
+    def __getattr__(self, name: str) -> Any:
+        return _named(self, name)
+
+
 @exportable
 class NetworkRun(NamedTuple):
     """Each step of a network."""
 
     output: Tensor  # as from calling it
     state: tuple[Any, ...]  # to go on from
-    layers: dict[str, NeuronRun]  # each layer of neurons, in order, by its name in ``named_modules``
+    layers: dict[
+        str, Any
+    ]  # a ``NeuronRun`` or a ``CellRun`` for each layer of neurons, in order, by its name in ``named_modules``
 
     @property
     def spikes(self) -> list[Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from convexsnn import _checks
 from convexsnn._arrays import Array
-from convexsnn.kernels.reference.decay import folded
+from convexsnn.kernels.cells.leaky import folded
 from convexsnn.layers import LIF, Neurons, Readout
 from convexsnn.layers.scaling import Affine
 from convexsnn.layers.wired import Delay, Scale

@@ -1,6 +1,6 @@
 """Defining a torch op. ``torch.library.custom_op`` would do, but its wrappers are a tenth of a call on one item."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -19,9 +19,10 @@ def op(name: str, schema: str) -> Callable[[_Function], Any]:
 
         def run(*args: Any) -> Any:
             nonlocal untraced
-            if untraced is None:  # not sooner, since this loads the compiler, which must not look inside an op
+            # The compiler must not look inside an op. Telling it so before it tries would load it, for over a second.
+            if untraced is None and torch.compiler.is_dynamo_compiling():
                 untraced = torch.compiler.disable(function)
-            return untraced(*args)
+            return (untraced or function)(*args)
 
         torch.library.define(
             f"convexsnn::{name}", schema, tags=(torch.Tag.pt2_compliant_tag, torch.Tag.needs_exact_strides)
@@ -45,14 +46,16 @@ def composite(name: str, schema: str | None = None) -> Callable[[_Function], _Fu
     return define
 
 
-def _hold_their_values(args: tuple[Any, ...]) -> bool:
+def hold_their_values(args: Sequence[Any]) -> bool:
     """False if any tensor stands in for others, as under ``vmap``, or for none, as while a graph is traced."""
     tensors = [value for value in args if isinstance(value, Tensor)]
     try:
-        plain = all(type(value) in _PLAIN and (value.data_ptr() or not value.numel()) for value in tensors)
+        for value in tensors:
+            if type(value) not in _PLAIN or (not value.data_ptr() and value.numel()):
+                return False
     except RuntimeError:  # it has no storage
         return False
-    return plain and not tensors[0].is_meta and not torch.overrides.has_torch_function(tensors)
+    return not (tensors and tensors[0].is_meta) and not torch.overrides.has_torch_function(tensors)
 
 
 class Dispatched(torch.overrides.TorchFunctionMode):
@@ -64,6 +67,6 @@ class Dispatched(torch.overrides.TorchFunctionMode):
 
 def call(defined: Any, *args: Any) -> Any:
     """Call an op that autograd need not see. Ordinary tensors skip the dispatcher, which costs more than an item."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or not _hold_their_values(args):
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or not hold_their_values(args):
         return defined(*args)
     return _bodies[defined](*args)

@@ -11,22 +11,15 @@ from convexsnn import _checks
 from convexsnn._arrays import on_host
 from convexsnn.errors import InfeasibleError, RunawayError, SaturationWarning, SimulationError, SpikeLimitError
 from convexsnn.kernels import status
+from convexsnn.kernels.cells.program import Names
+from convexsnn.kernels.cells.types import CellProblem
 from convexsnn.kernels.convex.reference.network import is_aligned, named_weights, network_of
 from convexsnn.kernels.convex.reference.steps import named_inputs
 from convexsnn.kernels.convex.reference.synapses import inhibition
 from convexsnn.kernels.convex.steps_types import StepsProblem, StepsResult
 from convexsnn.kernels.convex.types import Network
-from convexsnn.kernels.lif_types import LIFProblem
 from convexsnn.ops import exact
 
-_LIF_NAMES = {
-    "raw_decay": "decay",
-    "phase": "decay's phase",
-    "raw_synapse": "synapse",
-    "raw_adaptation": "adaptation",
-    "state": "state.voltage, and the rest of the state,",
-    "s": "state.spikes",
-}
 _STEPS_TRIED = 32  # spread over a run, in the search for an input that is infeasible
 _LONGEST_LAG = 1000  # steps in which neurons without a leak must catch up: the default dt's second
 _FEWER_SPIKES = (
@@ -180,10 +173,13 @@ def explain_steps(problem: StepsProblem, result: StepsResult, code: int, item: i
         announce(status.SATURATED)
 
 
-def explain_lif(neurons: LIFProblem, code: int, item: int) -> None:
-    if neurons.input_weight is None:
-        _checks.finite(**{"x (or input_weight, or delay_weight, if the layer has them)": neurons.x})
-    _checks.finite(
-        **{_LIF_NAMES.get(name, name): value for name, value in neurons._asdict().items() if value is not None}
+def explain_cells(problem: CellProblem, names: Names, code: int, item: int) -> None:
+    x = "x (or input_weight, or delay_weight, if the layer has them)" if problem.input_weight is None else "x"
+    given = {x: problem.x, "input_weight": problem.input_weight, "recurrent_weight": problem.recurrent_weight}
+    _checks.finite(**{name: value for name, value in given.items() if value is not None})
+    _checks.finite(**dict(zip(names.constants, problem.constants, strict=True)))
+    if problem.state is not None:
+        _checks.finite(**{f"state.{name}": value for name, value in zip(names.variables, problem.state, strict=True)})
+    raise RunawayError(
+        f"The neurons' state overflowed {problem.x.dtype}, or their step made a NaN: rescale the input and the weights."
     )
-    raise RunawayError(f"The voltage overflowed {neurons.x.dtype}: rescale the input and the weights.")

@@ -8,15 +8,15 @@ from convexsnn.ops import transforms
 
 
 @torch.library.custom_op("convexsnn::zero_if_finite", mutates_args=())
-def _zero_if_finite(value: Tensor, name: str) -> Tensor:
+def zero_if_finite(value: Tensor, name: str) -> Tensor:
     _checks.finite(**{name: value})
     return value.new_zeros(())
 
 
-_zero_if_finite.register_fake(lambda value, name: value.new_empty(()))
-transforms.register_vmap(_zero_if_finite)
+zero_if_finite.register_fake(lambda value, name: value.new_empty(()))
+transforms.register_vmap(zero_if_finite)
 
 
 def checked(name: str, value: Tensor) -> Tensor:
     """``value``, with its derivatives. Adding the op's result keeps a compiler from dropping it."""
-    return value + _zero_if_finite(value.detach(), name)
+    return value + zero_if_finite(value.detach(), name)

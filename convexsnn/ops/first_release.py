@@ -7,10 +7,10 @@ network as it is derived, and the drive Fx in place of x and F.
 import torch
 from torch import Tensor
 
+from convexsnn.kernels.cells.leaky import RESETS
 from convexsnn.kernels.convex.reference.network import AS_GIVEN
 from convexsnn.kernels.convex.steps_types import Clock, First, Record, StepsProblem
 from convexsnn.kernels.convex.types import Dynamics, Layer, Network, Weights, Window
-from convexsnn.kernels.lif_types import HARD, SOFT, LIFOptions, LIFProblem
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 from convexsnn.ops import define, lif, steps, trial
 
@@ -84,13 +84,14 @@ def lif_v1(
     if len(decay) == 2:
         turning = torch.complex(*decay)
         size, phase = turning.abs(), turning.angle()
-    absent = dict.fromkeys(LIFProblem._fields)
+    absent = dict.fromkeys(lif.Stored._fields)
     given = {"x": current, "recurrent_weight": recurrent if len(recurrent) else None, "threshold": threshold}
     given |= {"raw_decay": size, "phase": phase, "state": voltage.flatten(1), "s": spikes}
-    options = LIFOptions(HARD if hard else SOFT, detach_reset, averaged=False)
-    surrogate = SurrogateCode(kind, parameter).decode()
-    out = lif.lif(LIFProblem._make((absent | given).values()), options, surrogate, backend, recorded=True)
-    return out.spikes, out.last.reshape(voltage.shape), out.tape
+    options = lif.Options(
+        RESETS.index("hard" if hard else "soft"), detach_reset, False, kind, parameter, True, True, backend
+    )
+    fired, last, _, tape = lif.lif(*(absent | given).values(), *options)
+    return fired, last.reshape(voltage.shape), tape
 
 
 @define.composite("check_bounded_v1")

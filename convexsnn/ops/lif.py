@@ -1,151 +1,122 @@
-"""A LIF layer as a torch op. It takes the input and the weights as the layer stores them."""
+"""The second release's ops of ``LIF``, ``Neurons`` and ``Readout``, for the programs that were exported with it.
 
-import itertools
-from functools import partial
+Their state is (batch, parts · N), with the parts: the voltage, its imaginary part, the current and the adaptation.
+"""
+
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from convexsnn import surrogates
-from convexsnn.kernels import backends
-from convexsnn.kernels.lif_types import (
-    CONSTANTS,
-    LIFCotangent,
-    LIFGradients,
-    LIFOptions,
-    LIFProblem,
-    LIFResult,
-    gradient_shapes,
-    result_shapes,
-)
-from convexsnn.kernels.reference import lif as reference
+from convexsnn.kernels.cells.leaky import ADAPTATION_ROWS, CONSTANTS, RESETS, Leaky, variables_for
 from convexsnn.kernels.surrogate_codes import SurrogateCode
-from convexsnn.ops import deferred, define, diagnosis, schemas, shapes, transforms
-
-_ONLY_FIRST_GRADIENTS = (
-    "The fused LIF kernels give first derivatives in reverse mode, as backward, torch.func.grad and jacrev take them. "
-    "For forward mode or second derivatives, use backend='reference', without torch.compile."
-)
+from convexsnn.ops import define, finite, neurons, schemas
 
 
-class _Routing(NamedTuple):
+class Stored(NamedTuple):
+    x: Tensor
+    input_weight: Tensor | None
+    bias: Tensor | None
+    recurrent_weight: Tensor | None
+    raw_decay: Tensor
+    phase: Tensor | None
+    threshold: Tensor
+    raw_synapse: Tensor | None
+    raw_adaptation: Tensor | None
+    adaptation_range: Tensor | None
+    reset_voltage: Tensor | None
+    state: Tensor | None
+    s: Tensor | None
+
+
+class Options(NamedTuple):
+    reset: int  # its place in RESETS
+    detached: bool
+    averaged: bool
+    kind: int  # these two are a SurrogateCode
+    parameter: float
     keep_tape: bool
-    recorded: bool  # the caller reads the tape, which then has a gradient
+    recorded: bool  # the tape is read
     backend: str
 
 
-class _Saved(NamedTuple):
+class _Result(NamedTuple):
+    spikes: Tensor
+    last: Tensor
+    last_s: Tensor
+    tape: Tensor  # the state after each step, (time, batch, parts, N)
+
+
+_INPUTS = [("", Stored), ("", Options)]
+
+
+def _run(stored: Stored, options: Options) -> _Result:
+    given = neurons.Input(stored.x, stored.input_weight, stored.recurrent_weight)
+    N = stored.x.shape[-1] if stored.input_weight is None else stored.input_weight.shape[0]
+    constants = {name: value for name in (*CONSTANTS, "bias") if (value := getattr(stored, name)) is not None}
+    if options.averaged:  # then the state had a current even without a synapse
+        constants.setdefault("raw_synapse", stored.x.new_zeros(N))
+    variables, state = variables_for(constants), None
+    parts = [name for name in ("voltage", "imaginary", "current", "adaptation") if name in variables]
+    if stored.state is not None and stored.s is not None:
+        named = dict(zip(parts, stored.state.unflatten(1, (len(parts), -1)).unbind(1), strict=True))
+        state = torch.stack([named.get(name, stored.s) for name in variables])
+    leaky = Leaky(RESETS[options.reset], options.detached, options.averaged)
+    neuron = neurons.leaky(leaky, SurrogateCode(options.kind, options.parameter).decode(), constants, (N,), given)
+    places = tuple(variables.index(name) for name in parts)
+    out = neurons.run(given, neuron, state, places if options.keep_tape else (), neurons.Settings(options.backend))
+    last = torch.cat([out.last[place] for place in places], dim=1)
+    tape = out.recorded.permute(1, 2, 0, 3) if options.keep_tape else last.new_empty(0, len(last), len(parts), N)
+    return _Result(out.output, last, out.last[-1], tape.contiguous())
+
+
+@define.composite("lif", schemas.schema(_INPUTS, _Result))
+def lif(*flat: Any) -> tuple[Tensor, ...]:
+    return tuple(_run(*schemas.grouped(flat, Stored, Options)))
+
+
+class _Backward(NamedTuple):
+    grad_spikes: Tensor | None
+    grad_last: Tensor | None
+    grad_last_s: Tensor | None
+    grad_tape: Tensor | None
     tape: Tensor
     wants_x: bool
+
+
+class _Gradients(NamedTuple):
+    """What is absent has length 0."""
+
+    x: Tensor
+    input_weight: Tensor
+    bias: Tensor
+    recurrent_weight: Tensor
+    constants: Tensor  # of the decay, the phase and the threshold; and with a current, of the synapse and adaptation
+    state: Tensor
+    s: Tensor
+
+
+@define.composite("lif_backward", schemas.schema([("", _Backward), *_INPUTS], _Gradients))
+def _backward(*flat: Any) -> tuple[Tensor, ...]:
+    (*grads, _, wants_x), stored, options = schemas.grouped(flat, _Backward, Stored, Options)
+    given = {name: value for name, value in stored._asdict().items() if value is not None and (wants_x or name != "x")}
+    results, pull_back, *_ = torch.func.vjp(lambda tensors: _run(stored._replace(**tensors), options), given)
+    seeds = (torch.zeros_like(value) if grad is None else grad for value, grad in zip(results, grads, strict=True))
+    (found,) = pull_back(_Result._make(seeds))
+    zeros = torch.zeros_like(stored.threshold)
+    rows = [found.get(name, zeros) for name in ("raw_decay", "phase", "threshold")]
+    if options.averaged or stored.raw_synapse is not None:
+        rows += [found.get("raw_synapse", zeros), found.get("raw_adaptation", zeros.expand(ADAPTATION_ROWS, -1))]
+    found["constants"] = torch.vstack(rows)
+    return tuple(found.get(name, zeros[:0]) for name in _Gradients._fields)
 
 
 class _Value(NamedTuple):
     value: Tensor
 
 
-_GROUPS = (LIFProblem, LIFOptions, SurrogateCode, _Routing)
-_INPUTS = [("", group) for group in _GROUPS]
-
-
-@define.op("lif", schemas.schema(_INPUTS, LIFResult))
-def _forward_op(*flat: Any) -> tuple[Tensor, ...]:
-    neurons, options, _, routing = schemas.grouped(flat, *_GROUPS)
-    neurons = shapes.of_neurons(neurons, options)
-    result, status = backends.load(routing.backend, neurons.x.device).lif(neurons, options, routing.keep_tape)
-    deferred.report(status, partial(diagnosis.explain_lif, neurons))
-    return tuple(result)
-
-
-@torch.library.register_fake(_forward_op)
-def _(*flat: Any) -> tuple[Tensor, ...]:
-    neurons, options, _, routing = schemas.grouped(flat, *_GROUPS)
-    return tuple(map(neurons.x.new_empty, result_shapes(neurons, options, routing.keep_tape)))
-
-
-_BACKWARD_SCHEMA = schemas.schema([("grad_", LIFCotangent), ("", _Saved), *_INPUTS], LIFGradients)
-
-
-@define.op("lif_backward", _BACKWARD_SCHEMA)
-def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
-    grad, saved, neurons, options, surrogate, routing = schemas.grouped(flat, LIFCotangent, _Saved, *_GROUPS)
-    neurons = shapes.of_neurons(neurons, options)
-    kernels, tape = backends.load(routing.backend, neurons.x.device), saved.tape
-    if not routing.keep_tape:  # the call was traced without gradients, and has been run with them
-        rerun, _ = kernels.lif(neurons, options, True)
-        tape = rerun.tape
-    *_, taped = result_shapes(neurons, options, keep_tape=True)
-    shapes.exactly("The forward pass's record", tape, taped, neurons.x, "the weights")
-    found, status = kernels.lif_backward(neurons, options, surrogate, tape, grad, saved.wants_x)
-    deferred.report(status)
-    return tuple(found)
-
-
-@torch.library.register_fake(_backward_op)
-def _(*flat: Any) -> tuple[Tensor, ...]:
-    _, saved, neurons, options = schemas.grouped(flat, LIFCotangent, _Saved, LIFProblem, LIFOptions)
-    return tuple(map(neurons.x.new_empty, gradient_shapes(neurons, options, saved.wants_x).values()))
-
-
-_pull_back = transforms.differentiable(_backward_op, _ONLY_FIRST_GRADIENTS)
-
-
-def _can_forget_x(neurons: LIFProblem, routing: _Routing) -> bool:
-    """Without weights, a fused backward pass needs only its shape. After a convolution, that saves a whole map."""
-    if neurons.input_weight is not None or not routing.keep_tape or torch.compiler.is_compiling() or neurons.x.is_meta:
-        return False
-    return backends.resolve(routing.backend, neurons.x.device) != "reference"
-
-
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    neurons, _, _, routing = schemas.grouped(inputs, *_GROUPS)
-    tape = LIFResult(*output).tape
-    if _can_forget_x(neurons, routing):
-        neurons = neurons._replace(x=tape.detach()[:, :, 0])
-    ctx.save_for_backward(tape, *neurons)
-    if not routing.recorded:
-        ctx.mark_non_differentiable(tape)
-    ctx.set_materialize_grads(False)
-    ctx.settings = inputs[len(neurons) :]
-
-
-def _backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-    (grad,), (tape, *neurons) = schemas.grouped(grads, LIFCotangent), ctx.saved_tensors
-    (wanted,) = schemas.grouped(ctx.needs_input_grad, LIFProblem)
-    found = LIFGradients(*_pull_back(*grad, tape, wanted.x, *neurons, *ctx.settings))
-    gradients: list[Tensor | None] = [None] * len(ctx.needs_input_grad)
-    for place, name in itertools.compress(enumerate(LIFProblem._fields), wanted):
-        gradients[place] = found.constants[CONSTANTS[name]] if name in CONSTANTS else getattr(found, name)
-    return tuple(gradients)
-
-
-_ITEMS = transforms.Items(LIFProblem._fields, inputs={"x": 1, "state": 0, "s": 0}, outputs=(1, 0, 0, 1))
-_forward = transforms.differentiable(_forward_op, _ONLY_FIRST_GRADIENTS, _save, _backward, _ITEMS)
-_CHECK_SCHEMA = schemas.schema([("last_", _Value), ("", LIFProblem)], _Value)
-
-
-@define.op("lif_check", _CHECK_SCHEMA)
+@define.composite("lif_check", schemas.schema([("last_", _Value), ("", Stored)], _Value))
 def _checked_zero(last: Tensor, *flat: Any) -> Tensor:
-    """An op, since ``vmap`` allows no check of values outside one. Adding its zero keeps it in a compiled graph."""
-    neurons = LIFProblem(*flat)
-    deferred.report(reference.status_of(neurons, last), partial(diagnosis.explain_lif, neurons))
-    return last.new_zeros(())
-
-
-torch.library.register_fake(_checked_zero, lambda last, *_: last.new_empty(()))
-transforms.register_vmap(_checked_zero)
-
-
-def lif(
-    neurons: LIFProblem, options: LIFOptions, surrogate: surrogates.SpikeFunction, backend: str, recorded: bool
-) -> LIFResult:
-    """The result's tape may be read only if ``recorded``, and never be changed."""
-    neurons = shapes.of_neurons(neurons, options)
-    code = backends.fused_surrogate(backend, surrogate)
-    if code is not None:
-        routing = _Routing(recorded or torch.is_grad_enabled(), recorded, backend)
-        return LIFResult(*_forward(*neurons, *options, *code, *routing))
-    result = reference.run(neurons, options, surrogate)
-    zero = _checked_zero(*transforms.detached([result.last, *neurons]))
-    tape = result.tape + zero if recorded else result.tape
-    return result._replace(spikes=result.spikes + zero, last=result.last + zero, tape=tape)
+    """It followed a plain loop, whose last voltage it took."""
+    named = {**Stored(*flat)._asdict(), "The voltage": last}
+    return sum((finite.zero_if_finite(v, name) for name, v in named.items() if v is not None), last.new_zeros(()))

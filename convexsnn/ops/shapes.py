@@ -7,12 +7,14 @@ An op checks its own arguments too, since an exported program calls it without t
 
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from convexsnn import _checks
+from convexsnn.kernels.cells.program import Names
+from convexsnn.kernels.cells.types import CellProblem
 from convexsnn.kernels.convex.steps_types import StepsProblem
 from convexsnn.kernels.convex.types import Weights
-from convexsnn.kernels.lif_types import ADAPTATION_ROWS, LIFOptions, LIFProblem
 
 _MaybeTensor = TypeVar("_MaybeTensor", bound=Tensor | None)
 Shape = tuple[int, ...]
@@ -88,28 +90,32 @@ def of_steps(problem: StepsProblem) -> StepsProblem:
     return StepsProblem(x, layer._replace(weights=weights), first, clock)
 
 
-def of_neurons(neurons: LIFProblem, options: LIFOptions) -> LIFProblem:
+def rows_of_neurons(name: str, value: Tensor, rows: int, shape: Shape, like: Tensor, source: str) -> Tensor:
+    """``(rows, N)``, from so many rows that each broadcast onto ``shape``."""
+    if not isinstance(value, Tensor) or value.shape[:1] != (rows,) or value.dim() > 1 + len(shape):
+        raise _misfit(name, value, (rows, *shape), like, source)
+    if value.dim() <= len(shape):
+        value = value.reshape(rows, *[1] * (1 + len(shape) - value.dim()), *value.shape[1:])
+    value = spread(name, value, (rows, *shape), like, source)
+    return value if len(shape) == 1 else value.reshape(rows, -1)
+
+
+def alike(name: str, value: Tensor | None, shape: Shape, like: Tensor, source: str) -> None:
+    """As ``exactly``, and with the dtype of ``like``."""
+    if value is not None and exactly(name, value, shape, like, source).dtype != like.dtype:
+        raise ValueError(f"{name} is in {value.dtype}, but {source} is in {like.dtype}")
+
+
+def of_cells(problem: CellProblem, names: Names) -> None:
     """N comes from ``input_weight``, or without one from x."""
-    x, weight, raw_adaptation = neurons.x, neurons.input_weight, neurons.raw_adaptation
+    x, weight = problem.x, problem.input_weight
+    if x.dim() != 3 or not x.shape[0] or not x.shape[2] or x.dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"x must be (time, batch, features) in float32 or float64, got {tuple(x.shape)} in {x.dtype}")
     _, batch, K = x.shape
     N, source = K, "x"
     if weight is not None:
         (N, _), source = _matrix("input_weight", weight, "num_neurons", "in_features"), "input_weight"
-    if raw_adaptation is not None:  # or one row would be taken for all three constants
-        _checks.shape("raw_adaptation", raw_adaptation, ADAPTATION_ROWS, "num_neurons")
-    row = (N,)
-    return LIFProblem(
-        x,
-        exactly("input_weight", weight, (N, K), x, "x"),
-        spread("bias", neurons.bias, row, x, source),
-        exactly("recurrent_weight", neurons.recurrent_weight, (N, N), x, source),
-        spread("raw_decay", neurons.raw_decay, row, x, source),
-        spread("phase", neurons.phase, row, x, source),
-        spread("threshold", neurons.threshold, row, x, source),
-        spread("raw_synapse", neurons.raw_synapse, row, x, source),
-        spread("raw_adaptation", raw_adaptation, (ADAPTATION_ROWS, N), x, source),
-        exactly("adaptation_range", neurons.adaptation_range, (ADAPTATION_ROWS, 2), x, "raw_adaptation"),
-        spread("reset_voltage", neurons.reset_voltage, row, x, source),
-        exactly("state", neurons.state, (batch, neurons.parts(options).size * N), x, source),
-        exactly("state.spikes", neurons.s, (batch, N), x, source),
-    )
+    alike("input_weight", weight, (N, K), x, "x")
+    alike("recurrent_weight", problem.recurrent_weight, (N, N), x, source)
+    alike("constants", problem.constants, (len(names.constants), N), x, source)
+    alike("state", problem.state, (len(names.variables), batch, N), x, source)

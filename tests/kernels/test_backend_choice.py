@@ -16,7 +16,7 @@ CUDA = torch.device("cuda")
 
 @pytest.fixture(autouse=True)
 def _nothing_remembered():
-    remembered = (backends._warn_once, backends._numba_fault, backends.triton_fault)
+    remembered = (backends.warn_once, backends._numba_fault, backends.triton_fault)
     for function in remembered:
         function.cache_clear()
     yield

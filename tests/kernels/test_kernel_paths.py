@@ -128,7 +128,7 @@ def test_lif_sizes_agree(steps, batch, K, N, threshold):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.float64, 1e-8)], ids=str)
 @pytest.mark.parametrize("recurrent", [True, False])
 def test_lif_items_that_share_a_program_agree(dtype, tolerance, recurrent, tiling, monkeypatch):
-    monkeypatch.setattr("convexsnn.kernels.gpu.lif_backward._CACHED_NEURONS", 4)
+    monkeypatch.setattr("convexsnn.kernels.cells.gpu.backward._CACHED_NEURONS", 4)
     layer = cs.LIF(3, 11, recurrent=recurrent, threshold=0.3, learn_threshold=True, dtype=dtype)
     assert_as_the_reference(layer, normal(3, 5, 3).to(dtype), "triton", lif_outputs, tolerance)
 

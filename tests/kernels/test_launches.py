@@ -106,6 +106,7 @@ CASES = {
     "LIF, delays": (lif, {"recurrent": True, "delays": 3}, spikes),
     "LIF, adaptive": (lif, {"recurrent": True, "synapse": 0.5, "adaptation": True, **LEARNING}, spikes),
     "Neurons": (lambda: cs.Neurons(learn_decay=True, backend="triton").to(DEVICE), {}, spikes),
+    "Population": (lambda: cs.Population(cs.cells.AdEx(learn=True), 4, 5, backend="triton").to(DEVICE), {}, spikes),
     "Readout": (lambda: cs.Readout(4, 5, backend="triton").to(DEVICE), {}, spikes),
 }
 

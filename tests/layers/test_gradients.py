@@ -77,7 +77,7 @@ def test_a_custom_surrogate_runs_on_the_reference_with_one_warning():
     def own(margin):
         return torch.sigmoid(4 * margin)
 
-    backends._warn_once.cache_clear()
+    backends.warn_once.cache_clear()
     layer, x = random_layer(6, 2, gradient="surrogate", surrogate=own, dt=0.05), torch.randn(3, 4, dtype=torch.float64)
     with pytest.warns(errors.BackendWarning, match="own") as seen:
         custom = [gradients(layer, layer, x, 1.0) for _ in range(2)]

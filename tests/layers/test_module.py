@@ -26,6 +26,9 @@ KINDS = {
     "dale, surrogate": lambda **options: cs.DaleSNN(3, 2, 6, 5, jump=0.3, gradient="surrogate", **SHORT, **options),
     "lif": lambda **options: cs.LIF(3, 12, recurrent=True, delays=1, learn_decay=True, **options),
     "network": lambda **options: cs.LIFNetwork([3, 12, 6], skip=True, decay=0.8 + 0.2j, **options),
+    "population": lambda surrogate=None, **options: cs.Population(
+        cs.cells.AdEx(dt=4.0, learn=True, surrogate=surrogate), 3, 12, recurrent=True, **options
+    ),
     "stack": lambda surrogate=None, **options: cs.Stack(
         cs.LIF(3, 12, synapse=0.5, adaptation=True, surrogate=surrogate, **options),
         cs.Neurons(threshold=0.5, reset="soft", learn_decay=True, **options),

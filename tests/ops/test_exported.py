@@ -56,3 +56,22 @@ def test_no_released_schema_has_changed_and_every_op_is_listed():
     released = set((FIXTURES / "schemas.txt").read_text().splitlines())
     ours = (schema for schema in torch._C._jit_get_all_schemas() if schema.name.startswith("convexsnn::"))
     assert set(map(str, ours)) == released
+
+
+def test_the_second_releases_other_lif_ops_still_work():
+    layer, x = cs.LIF(3, 4, synapse=0.5, learn_decay=True, threshold=0.2), torch.randn(6, 2, 3)
+    stored = x, layer.input_weight, None, None, layer.raw_decay, None, layer.threshold, layer.raw_synapse, *[None] * 5
+    options, ops = (0, True, False, 1, 2.0, True, True, "auto"), torch.ops.convexsnn
+    spikes, last, _, tape = ops.lif(*stored, *options)
+    run = layer.simulate(x, record=["voltage", "current"])
+    torch.testing.assert_close((spikes, tape), (run.spikes, torch.stack([run.voltage, run.current], dim=2)))
+    with torch.no_grad():
+        _, g_weight, _, _, g_constants, _, _ = ops.lif_backward(
+            spikes, None, None, None, tape, False, *stored, *options
+        )
+        assert ops.lif_check(last, *stored) == 0
+        with pytest.raises(ValueError, match="x must be finite"):
+            ops.lif_check(last, x / 0, *stored[1:])
+    wanted = torch.autograd.grad(run.spikes, [layer.input_weight, layer.raw_decay], spikes.detach())
+    torch.testing.assert_close((g_weight, g_constants[0]), wanted)
+    assert g_constants.shape == (7, 4)

@@ -77,7 +77,9 @@ def test_a_shared_threshold_can_be_assigned_and_trained():
     assert torch.equal(spikes, each(x)[0]) and layer.threshold.grad.item() < 0
 
 
-@pytest.mark.parametrize(("kind", "name"), [("trial", "threshold"), ("steps", "threshold"), ("complex", "raw_decay")])
+@pytest.mark.parametrize(
+    ("kind", "name"), [("trial", "threshold"), ("steps", "threshold"), ("complex", "input_weight")]
+)
 def test_an_exported_program_checks_them_too(kind, name):
     x = torch.randn(3, 2, 4)
     program = torch.export.export(LAYERS[kind](), (x,)).module()
@@ -86,13 +88,23 @@ def test_an_exported_program_checks_them_too(kind, name):
         program(x)
 
 
-@pytest.mark.parametrize(("kind", "name"), [("steps", "threshold"), ("complex", "raw_decay")])
+@pytest.mark.parametrize(("kind", "name"), [("steps", "threshold"), ("complex", "input_weight")])
 def test_so_does_the_backward_pass(kind, name):
     layer = LAYERS[kind]()
     y = output_of(layer(torch.randn(3, 2, 4)))
     getattr(layer, name).data = torch.ones(3)
     with pytest.raises(ValueError, match=name):
         y.sum().backward()
+
+
+def test_a_neurons_constants_reach_the_kernels_only_as_a_copy():
+    layer, x = LAYERS["complex"](), torch.randn(3, 2, 4)
+    program, loss = torch.export.export(copy.deepcopy(layer), (x,)).module(), layer(x)[0].sum()
+    wanted = torch.autograd.grad(loss, layer.input_weight, retain_graph=True)
+    layer.raw_decay.data = program.raw_decay.data = torch.ones(3)
+    assert_all_close(torch.autograd.grad(loss, layer.input_weight), wanted, 0)
+    with pytest.raises(RuntimeError, match="size"):
+        program(x)
 
 
 def test_a_tensor_on_another_device_is_named():

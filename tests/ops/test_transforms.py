@@ -18,6 +18,9 @@ KINDS = {
     "dale, surrogate": lambda **options: cs.DaleSNN(3, 2, 4, 3, jump=0.5, gradient="surrogate", **SHORT, **options),
     "lif": lambda **options: cs.LIF(3, 8, recurrent=True, delays=1, learn_decay=True, threshold=0.5, **options),
     "network": lambda **options: cs.LIFNetwork([3, 8, 4], decay=0.8 + 0.2j, threshold=0.3, **options),
+    "population": lambda **options: cs.Population(
+        cs.cells.Izhikevich(dt=1.0, learn=True), 3, 8, recurrent=True, **options
+    ),
     "stack": lambda **options: cs.Stack(
         cs.LIF(3, 8, synapse=0.5, adaptation=True, threshold=0.3, **options),
         cs.Neurons(threshold=0.5, reset="soft", learn_decay=True, **options),
@@ -160,7 +163,7 @@ def test_bad_input_is_named_under_vmap(layer, x):
         func.vmap(lambda one: output_of(layer(one)), in_dims=1)(x * torch.nan)
 
 
-@pytest.mark.parametrize("kind", ["surrogate", "lif", "network"])
+@pytest.mark.parametrize("kind", ["surrogate", "lif", "network", "population"])
 def test_fused_kernels_refuse_what_the_reference_can_do(kind, x):
     fused, reference = KINDS[kind](dtype=torch.float64), KINDS[kind](dtype=torch.float64, backend="reference")
     for transform in (func.jacfwd, dual_derivative, *SECOND.values()):
@@ -174,6 +177,11 @@ def test_fused_kernels_refuse_what_the_reference_can_do(kind, x):
     wanted = SECOND["autograd"](loss)(x)
     assert wanted.any()
     assert_all_close([func.hessian(loss)(x)], [wanted])
+
+
+def test_neurons_without_weights_refuse_a_second_derivative_too():
+    with pytest.raises(NotImplementedError, match="backend='reference'"):
+        SECOND["autograd"](lambda x: cs.Neurons()(x[None])[0].sum())(X)
 
 
 @pytest.mark.parametrize("way", SECOND)

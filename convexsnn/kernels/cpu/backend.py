@@ -1,5 +1,6 @@
 """This back end's kernels, as ``contract.Backend`` asks for them."""
 
+from convexsnn.kernels.cells.cpu.population import population, population_backward
 from convexsnn.kernels.convex.cpu.boundary import boundary_step, boundary_sums
 from convexsnn.kernels.convex.cpu.implicit import implicit
 from convexsnn.kernels.convex.cpu.pairs import pair_trial
@@ -7,8 +8,6 @@ from convexsnn.kernels.convex.cpu.ramp import ramp
 from convexsnn.kernels.convex.cpu.steps import steps
 from convexsnn.kernels.convex.cpu.steps_backward import steps_backward
 from convexsnn.kernels.convex.cpu.trial import layer_trial, trial
-from convexsnn.kernels.cpu.lif import lif
-from convexsnn.kernels.cpu.lif_backward import lif_backward
 from convexsnn.kernels.solvers.cpu.chou import chou
 from convexsnn.kernels.solvers.cpu.lca import lca
 from convexsnn.kernels.solvers.cpu.sites import sites
@@ -20,9 +19,9 @@ __all__ = [
     "implicit",
     "layer_trial",
     "lca",
-    "lif",
-    "lif_backward",
     "pair_trial",
+    "population",
+    "population_backward",
     "ramp",
     "sites",
     "steps",

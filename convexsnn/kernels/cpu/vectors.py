@@ -55,7 +55,8 @@ def copies(builder: Any, scalar: Any, lanes: int) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes)(None))
 
 
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+def call_llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Call one of LLVM's own functions."""
     kind = ir.FunctionType(result, [value.type for value in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), args)
 
@@ -64,7 +65,7 @@ def fetch_ahead(builder: Any, pointer: Any, cache_level: int) -> None:
     """Ask for the pointer's cache line. It need not be valid."""
     for_reading, locality, is_data = _INT32(0), _INT32(4 - cache_level), _INT32(1)
     untyped = builder.bitcast(pointer, ir.IntType(8).as_pointer())
-    _call(builder, "prefetch.p0", ir.VoidType(), untyped, for_reading, locality, is_data)
+    call_llvm(builder, "prefetch.p0", ir.VoidType(), untyped, for_reading, locality, is_data)
 
 
 def _counting(lanes: int) -> Any:
@@ -83,8 +84,16 @@ def _locate(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any,
     return builder.bitcast(pointer, context.get_value_type(VectorType(kind.dtype)).as_pointer()), left
 
 
-def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+def first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+    """A mask."""
     return builder.icmp_signed("<", _counting(lanes), copies(builder, builder.trunc(count, _INT32), lanes))
+
+
+def load_first(builder: Any, pointer: Any, count: Any, kind: VectorType) -> Any:
+    """So many lanes of a vector, and zeros in the others."""
+    vector = ir.VectorType(ir.FloatType() if kind.dtype.bitwidth == 32 else ir.DoubleType(), kind.lanes)
+    name, mask = f"masked.load.v{kind.lanes}f{kind.dtype.bitwidth}.p0", first_lanes(builder, count, kind.lanes)
+    return call_llvm(builder, name, vector, pointer, _INT32(4), mask, vector(None))
 
 
 @intrinsic
@@ -129,44 +138,15 @@ def _load_part(_: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer, left = _locate(context, builder, signature, args)
-        vector, mask = context.get_value_type(kind), _first_lanes(builder, left, kind.lanes)
-        name = f"masked.load.v{kind.lanes}f{kind.dtype.bitwidth}.p0"
-        return _call(builder, name, vector, pointer, _INT32(4), mask, vector(None))
+        return load_first(builder, pointer, left, kind)
 
     return (kind(array, index), generate) if array.layout == "C" else None
 
 
 @intrinsic
-def _store_part(_: Any, array: Any, index: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer, left = _locate(context, builder, signature, args)
-        name = f"masked.store.v{value.lanes}f{value.dtype.bitwidth}.p0"
-        with builder.if_else(builder.icmp_signed(">=", left, _INT64(value.lanes))) as (whole, part):
-            with whole:  # some processors store through a mask slowly
-                builder.store(args[-1], pointer, align=4)
-            with part:
-                mask = _first_lanes(builder, left, value.lanes)
-                _call(builder, name, ir.VoidType(), args[-1], pointer, _INT32(4), mask)
-        return context.get_dummy_value()
-
-    fits = array.layout == "C" and value == VectorType(array.dtype)
-    return (numba.void(array, index, value), generate) if fits else None
-
-
-@intrinsic
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer, _ = _locate(context, builder, signature, args)
-        fetch_ahead(builder, pointer, cache_level=2)
-        return context.get_dummy_value()
-
-    return numba.void(array, index), generate
-
-
-@intrinsic
 def _magnitude(_: Any, a: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, f"fabs.v{a.lanes}f{a.dtype.bitwidth}", context.get_value_type(a), *args)
+        return call_llvm(builder, f"fabs.v{a.lanes}f{a.dtype.bitwidth}", context.get_value_type(a), *args)
 
     return a(a), generate
 
@@ -188,15 +168,6 @@ def _total(_: Any, a: Any) -> Any:
     return a.dtype(a), generate
 
 
-@intrinsic
-def _above(_: Any, a: Any, b: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = context.get_value_type(a)
-        return builder.select(builder.fcmp_ordered(">", *args), vector([1.0] * a.lanes), vector(None))
-
-    return a(a, a), generate
-
-
 def _lanes_set(builder: Any, bits: Any, lanes: int) -> Any:
     """The places of the set bits, first in a vector, from a table. Without AVX-512, LLVM would branch on each bit."""
     byte_row = ir.VectorType(ir.IntType(8), lanes)
@@ -207,20 +178,27 @@ def _lanes_set(builder: Any, bits: Any, lanes: int) -> Any:
     return builder.zext(builder.load(builder.gep(table, [_INT64(0), bits])), ir.VectorType(_INT32, lanes))
 
 
+def append_lanes(builder: Any, listed: Any, length: Any, start: Any, mask: Any) -> Any:
+    """``list_above`` in LLVM's terms, for the lanes that are set in a mask."""
+    lanes = mask.type.count
+    offset = copies(builder, builder.trunc(start, _INT32), lanes)
+    bits = builder.zext(builder.bitcast(mask, ir.IntType(lanes)), _INT64)
+    end = builder.gep(listed, [length])
+    if lanes <= _MOST_TABULATED:
+        numbers = builder.add(_lanes_set(builder, bits, lanes), offset)
+        builder.store(numbers, builder.bitcast(end, numbers.type.as_pointer()), align=4)
+    else:
+        numbers = builder.add(_counting(lanes), offset)
+        call_llvm(builder, f"masked.compressstore.v{lanes}i32", ir.VoidType(), numbers, end, mask)
+    return builder.add(length, builder.ctpop(bits))
+
+
 @intrinsic
 def _list_above(_: Any, which: Any, count: Any, first: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         listed, length, start, *compared = args
-        mask, offset = builder.fcmp_ordered(">", *compared), copies(builder, builder.trunc(start, _INT32), a.lanes)
-        bits = builder.zext(builder.bitcast(mask, ir.IntType(a.lanes)), _INT64)
-        end = builder.gep(context.make_array(which)(context, builder, listed).data, [length])
-        if a.lanes <= _MOST_TABULATED:
-            numbers = builder.add(_lanes_set(builder, bits, a.lanes), offset)
-            builder.store(numbers, builder.bitcast(end, numbers.type.as_pointer()), align=4)
-        else:
-            numbers = builder.add(_counting(a.lanes), offset)
-            _call(builder, f"masked.compressstore.v{a.lanes}i32", ir.VoidType(), numbers, end, mask)
-        return builder.add(length, builder.ctpop(bits))
+        data = context.make_array(which)(context, builder, listed).data
+        return append_lanes(builder, data, length, start, builder.fcmp_ordered(">", *compared))
 
     return (numba.int64(which, numba.int64, numba.int64, a, a), generate) if which.dtype == numba.uint32 else None
 
@@ -236,7 +214,7 @@ def _by_bits(choice: str) -> tuple[Any, Any]:
     def between(_: Any, a: Any, b: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             left, right = (_as_integers(builder, value, a) for value in args)
-            chosen = _call(builder, f"{choice}.v{a.lanes}i{a.dtype.bitwidth}", left.type, left, right)
+            chosen = call_llvm(builder, f"{choice}.v{a.lanes}i{a.dtype.bitwidth}", left.type, left, right)
             return builder.bitcast(chosen, context.get_value_type(a))
 
         return a(a, a), generate
@@ -246,7 +224,9 @@ def _by_bits(choice: str) -> tuple[Any, Any]:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             (value,) = args
             bits = _as_integers(builder, value, a)
-            chosen = _call(builder, f"vector.reduce.{choice}.v{a.lanes}i{a.dtype.bitwidth}", bits.type.element, bits)
+            chosen = call_llvm(
+                builder, f"vector.reduce.{choice}.v{a.lanes}i{a.dtype.bitwidth}", bits.type.element, bits
+            )
             return builder.bitcast(chosen, context.get_value_type(a.dtype))
 
         return a.dtype(a), generate
@@ -259,16 +239,11 @@ lanes_of: Callable[[Array], int] = _lanes_of
 spread: Callable[[Array, float], Vector] = _spread
 load: Callable[[Array, Index], Vector] = _load
 store: Callable[[Array, Index, Vector], None] = _store
-# These two stop at the end of a row that is not padded. Lanes beyond it load as zero.
+# It stops at the end of a row that is not padded. Lanes beyond it load as zero.
 load_part: Callable[[Array, Index], Vector] = _load_part
-store_part: Callable[[Array, Index, Vector], None] = _store_part
-# Starts to bring an element from memory, and does not wait. Its index may lie outside the array.
-prefetch: Callable[[Array, Index], None] = _prefetch
 magnitude: Callable[[Vector], Vector] = _magnitude
 lane: Callable[[Vector, int], float] = _lane
 total: Callable[[Vector], float] = _total  # of the lanes
-# above(a, b) is 1 where a > b, and 0 elsewhere.
-above: Callable[[Vector, Vector], Vector] = _above
 # list_above(which, count, first, a, b) appends first + lane to which[:count] where a > b, and returns the new count.
 # It may spoil a vector's length beyond the old count, so ``which`` needs that much spare room.
 list_above: Callable[[Array, int, int, Vector, Vector], int] = _list_above

@@ -1,5 +1,6 @@
 """This back end's kernels, as ``contract.Backend`` asks for them."""
 
+from convexsnn.kernels.cells.reference import population, population_backward
 from convexsnn.kernels.convex.reference.boundary import boundary_step, boundary_sums
 from convexsnn.kernels.convex.reference.implicit import implicit
 from convexsnn.kernels.convex.reference.pairs import pair_trial
@@ -7,8 +8,6 @@ from convexsnn.kernels.convex.reference.ramp import ramp
 from convexsnn.kernels.convex.reference.steps import steps
 from convexsnn.kernels.convex.reference.steps_backward import steps_backward
 from convexsnn.kernels.convex.reference.trial import layer_trial, trial
-from convexsnn.kernels.reference.lif import lif
-from convexsnn.kernels.reference.lif_backward import lif_backward
 from convexsnn.kernels.solvers.reference.chou import chou
 from convexsnn.kernels.solvers.reference.lca import lca
 from convexsnn.kernels.solvers.reference.sites import sites
@@ -20,9 +19,9 @@ __all__ = [
     "implicit",
     "layer_trial",
     "lca",
-    "lif",
-    "lif_backward",
     "pair_trial",
+    "population",
+    "population_backward",
     "ramp",
     "sites",
     "steps",

@@ -7,7 +7,7 @@ from omegaconf import DictConfig, ListConfig
 from torch import Tensor, nn
 
 from convexsnn import _checks, surrogates
-from convexsnn.kernels.lif_types import COUPLING, JUMP
+from convexsnn.kernels.cells.leaky import COUPLING, JUMP
 from convexsnn.layers import LIF, Readout, Stack
 
 _LEVELS = 2**16  # of a random int16

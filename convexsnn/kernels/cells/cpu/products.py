@@ -17,15 +17,15 @@ ROWS = VECTOR_BYTES // 8
 _AHEAD = 6  # rows of ``right`` that are asked for early, which covers the second-level cache's latency
 
 
-def _block_of(vectors: int) -> Callable[[Array, Array, Array, int, int, bool], None]:
-    """``multiply`` for the block of ``ROWS`` rows and so many vectors that starts at a row and a column."""
+def _block_of(vectors: int) -> Callable[[Array, Array, Array, int, int], None]:
+    """``add_product`` for the block of ``ROWS`` rows and so many vectors that starts at a row and a column."""
 
     @intrinsic
-    def block(_: Any, out: Any, left: Any, right: Any, row: Any, column: Any, adding: Any) -> Any:
+    def block(_: Any, out: Any, left: Any, right: Any, row: Any, column: Any) -> Any:
         kind, index = VectorType(out.dtype), ir.IntType(64)
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            *matrices, first_row, first_column, adds = args
+            *matrices, first_row, first_column = args
             result, factors, weights = zip((out, left, right), matrices, strict=True)
             vector = context.get_value_type(kind)
 
@@ -58,25 +58,29 @@ def _block_of(vectors: int) -> Callable[[Array, Array, Array, int, int, bool], N
                 for row, totals in zip(rows, sums, strict=True)
                 for pair in zip(totals, strip(result, row), strict=True)
             ]
-            with builder.if_then(adds):
-                for total, part in pairs:
-                    builder.store(builder.fadd(builder.load(total), builder.load(part, align=4)), total)
             for total, part in pairs:
-                builder.store(builder.load(total), part, align=4)
+                builder.store(builder.fadd(builder.load(total), builder.load(part, align=4)), part, align=4)
             return context.get_dummy_value()
 
         fits = out.layout == right.layout == "C"
-        return (numba.void(out, left, right, numba.int64, numba.int64, numba.boolean), generate) if fits else None
+        return (numba.void(out, left, right, numba.int64, numba.int64), generate) if fits else None
 
     return block
 
 
+@intrinsic
+def _strided(_: Any, matrix: Any) -> Any:
+    return matrix.copy(layout="A")(matrix), lambda context, builder, signature, args: args[0]
+
+
+# The same matrix, of the type that a slice has. Numba would compile ``add_product`` again for each layout.
+strided: Callable[[Array], Array] = _strided
 _one, _two, _three = map(_block_of, (1, 2, 3))
 
 
 @outlined
-def multiply(out: Array, left: Array, right: Array, columns: int, adding: bool) -> None:
-    """``out = left @ right[:, :columns]``, or ``+=`` if ``adding``.
+def add_product(out: Array, left: Array, right: Array, columns: int) -> None:
+    """``out += left @ right[:, :columns]``.
 
     The rows of ``out`` and ``right`` are padded to whole vectors. ``out`` needs spare rows up to a multiple of
     ``ROWS``, which are spoiled.
@@ -87,9 +91,9 @@ def multiply(out: Array, left: Array, right: Array, columns: int, adding: bool) 
         vectors = 2 if left_over == 4 else min(left_over, 3)  # a block of one vector would wait for its loads
         for row in range(0, len(left), ROWS):
             if vectors == 3:
-                _three(out, left, right, row, column, adding)
+                _three(out, left, right, row, column)
             elif vectors == 2:
-                _two(out, left, right, row, column, adding)
+                _two(out, left, right, row, column)
             else:
-                _one(out, left, right, row, column, adding)
+                _one(out, left, right, row, column)
         column += vectors * lanes

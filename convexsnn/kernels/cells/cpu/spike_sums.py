@@ -9,8 +9,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.products import multiply
-from convexsnn.kernels.cpu.simd import inline, outlined
+from convexsnn.kernels.cells.cpu.products import add_product
+from convexsnn.kernels.cpu.simd import outlined
 from convexsnn.kernels.cpu.vectors import VectorType, lanes_of, list_above, load, spread
 
 _DENSE = 0.25  # the share of neurons firing from which a plain product is faster
@@ -49,7 +49,7 @@ def _strip_of(vectors: int) -> Callable[[Array, Array, Array, int], None]:
 _one, _two, _three, _four, _eight = map(_strip_of, (1, 2, 3, 4, 8))
 
 
-@inline
+@outlined
 def add_rows(total: Array, matrix: Array, which: Array, columns: int) -> None:
     """``total += matrix[which, :columns].sum(0)``, for rows that are padded to whole vectors."""
     lanes, column = lanes_of(total), 0
@@ -67,24 +67,26 @@ def add_rows(total: Array, matrix: Array, which: Array, columns: int) -> None:
         _one(total, matrix, which, column)
 
 
-@outlined
-def add_outer(total: Array, spikes: Array, grads: Array, neurons: int, lists: Array, counts: Array) -> None:
-    """``total += spikes[:, :neurons].T @ grads``, for spikes that are 0 or 1, and a ``total`` as ``multiply`` takes it.
+@numba.njit(inline="always")  # or its callees would be compiled once more, for it alone
+def add_outer(total: Array, sent: Array, grads: Array, rows: int, binary: int, neurons: int, lists: Array) -> None:
+    """``total += sent[:rows, :neurons].T @ grads[:rows]``, for a ``total`` as ``add_product`` takes it.
 
-    ``lists`` has room for a row number for each neuron and row, and one more list as long as a row of spikes.
+    The first ``binary`` rows hold only 0 and 1. ``lists`` has room for a row number for each neuron and row, and two
+    more lists as long as a row of spikes.
     """
-    fired, all_spikes = lists[neurons], 0
-    counts[:] = 0
-    for row in range(len(spikes)):
+    fired, counts, all_spikes = lists[neurons], lists[neurons + 1], 0
+    for neuron in range(neurons):
+        counts[neuron] = 0
+    for row in range(binary):
         count = 0
-        for i in range(0, neurons, lanes_of(spikes)):
-            count = list_above(fired, count, i, load(spikes, (row, i)), spread(spikes, 0))
+        for i in range(0, neurons, lanes_of(sent)):
+            count = list_above(fired, count, i, load(sent, (row, i)), spread(sent, 0))
         for neuron in fired[:count]:
             lists[neuron, counts[neuron]] = row
             counts[neuron] += 1
         all_spikes += count
-    if all_spikes > _DENSE * neurons * len(spikes):
-        multiply(total, spikes[:, :neurons].T, grads, neurons, True)
-        return
-    for neuron in range(neurons):
+    listed = 0 if all_spikes > _DENSE * neurons * binary else binary
+    for neuron in range(neurons if listed else 0):
         add_rows(total[neuron], grads, lists[neuron, : counts[neuron]], neurons)
+    if listed < rows:
+        add_product(total, sent[listed:rows, :neurons].T, grads[listed:], neurons)

@@ -1,21 +1,19 @@
-"""What ``LIF``, ``Neurons`` and ``Readout`` share: their constants, and the call of their one op."""
+"""What ``LIF``, ``Neurons`` and ``Readout`` share: the constants of their neuron, and its state."""
 
-import math
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from convexsnn import _checks, _weights
-from convexsnn.kernels import backends
-from convexsnn.kernels.lif_types import RESETS, LIFOptions, LIFProblem, Parts
-from convexsnn.kernels.reference import decay as stored
+from convexsnn import _checks, _spikes, _weights
+from convexsnn.kernels.cells import leaky
 from convexsnn.layers import _constants, _states
 from convexsnn.layers import adaptation as adapting
+from convexsnn.layers._discrete import DiscreteLayer
 from convexsnn.layers.adaptation import Adaptation
 from convexsnn.layers.records import NeuronRun, NeuronState
-from convexsnn.ops.lif import lif
+from convexsnn.ops import neurons as op
 from convexsnn.surrogates import ArcTan, SpikeFunction
 
 PerNeuron = float | Sequence[float] | Tensor
@@ -36,30 +34,7 @@ class Learned(NamedTuple):
     adaptation: bool = False
 
 
-class Input(NamedTuple):
-    """As ``LIFProblem`` begins, but with any batch axes in x."""
-
-    x: Tensor
-    weight: Tensor | None = None
-    bias: Tensor | None = None
-    recurrent_weight: Tensor | None = None
-
-
-class Constants(NamedTuple):
-    """As ``LIFProblem`` goes on."""
-
-    raw_decay: Tensor
-    phase: Tensor | None
-    threshold: Any
-    raw_synapse: Tensor | None
-    raw_adaptation: Tensor | None
-    adaptation_range: Tensor | None
-    reset_voltage: Tensor | None
-
-
-class Population(nn.Module):
-    stateful = True  # see Stack
-
+class LeakyLayer(DiscreteLayer):
     raw_decay: Tensor
     phase: Tensor | None
     threshold: Any  # None if the neurons do not fire
@@ -69,8 +44,16 @@ class Population(nn.Module):
     reset_voltage: Tensor | None
     average: bool  # the voltage takes 1 - λ of its input
 
-    def __init__(self, reset: str, detach_reset: bool, surrogate: SpikeFunction | None, backend: str) -> None:
+    def __init__(
+        self,
+        reset: str,
+        detach_reset: bool,
+        surrogate: SpikeFunction | None,
+        backend: str,
+        checkpoint_every: int | None,
+    ) -> None:
         super().__init__()
+        self.checkpoint_every = checkpoint_every
         self.reset, self.detach_reset, self.backend = reset, detach_reset, backend
         self.surrogate = ArcTan() if surrogate is None else surrogate
         vars(self).update(_PLAIN)
@@ -130,14 +113,14 @@ class Population(nn.Module):
     def decay(self) -> Tensor:
         """λ."""
         _weights.refresh(self)
-        parts = stored.parts(self.raw_decay, self.phase, self.raw_decay.dtype)
+        parts = leaky.decay_parts(self.raw_decay, self.phase)
         return parts[0] if self.phase is None else torch.complex(*parts)
 
     @property
     def synapse(self) -> Tensor | None:
         """κ, if there is a synapse."""
         _weights.refresh(self)
-        return None if self.raw_synapse is None else stored.folded(self.raw_synapse)
+        return None if self.raw_synapse is None else leaky.folded(self.raw_synapse)
 
     @property
     def adaptation(self) -> Adaptation | None:
@@ -153,11 +136,8 @@ class Population(nn.Module):
         Args:
             record: any of "voltage", "current" and "adaptation". The spikes are always kept.
         """
-        record = (record,) if isinstance(record, str) else tuple(record)
-        for name in record:
-            _checks.choice("record, for this layer,", name, ("spikes", *self._variables()))
         _weights.refresh(self)
-        return self._simulate(x, state, tuple(name for name in record if name != "spikes"))
+        return self._simulate(x, state, self._recordable(record))
 
     def _simulate(self, x: Tensor, state: Any, record: tuple[str, ...]) -> NeuronRun:
         raise NotImplementedError
@@ -168,73 +148,48 @@ class Population(nn.Module):
         return ("voltage",) + ("current",) * filters + ("adaptation",) * adapts
 
     def _check_options(self) -> None:
-        _checks.choice("reset", self.reset, RESETS)
-        _checks.choice("backend", self.backend, backends.NAMES)
-        backends.check_surrogate(self.backend, self.surrogate)
+        super()._check_options()
+        _checks.choice("reset", self.reset, leaky.RESETS)
+        _spikes.check(self.surrogate)
         if self.reset_voltage is not None and self.reset != "hard":
             raise ValueError(f"reset_voltage needs reset='hard', got {self.reset!r}")
 
-    def _constants_for(self, dtype: torch.dtype, neurons: tuple[int, ...]) -> Constants:
-        """As the kernels take them, with one axis of neurons."""
-        cast, ranges, reset_voltage = _checks.cast, self.adaptation_range, self.reset_voltage
-        return Constants(
-            cast(self.raw_decay, dtype),
-            cast(self.phase, dtype),
-            cast(self.threshold, dtype),
-            cast(self.raw_synapse, dtype),
-            cast(self.raw_adaptation, dtype),
-            None if ranges is None else cast(ranges.detach(), dtype),
-            None if reset_voltage is None else cast(reset_voltage.detach(), dtype),
-        )
+    @torch.no_grad()
+    def _dynamics_shown(self) -> list[str]:
+        shown = [_constants.summary("decay", self.decay, self.raw_decay)]
+        if self.raw_synapse is not None:
+            shown.append(_constants.summary("synapse", self.synapse, self.raw_synapse))
+        if (adaptation := self.adaptation) is not None:
+            fields = (_constants.summary(*field, self.raw_adaptation) for field in adaptation._asdict().items())
+            shown.append(f"adaptation=({', '.join(fields)})")
+        if self.threshold is not None:
+            shown += [_constants.summary("threshold", self.threshold, self.threshold), f"reset={self.reset!r}"]
+            if self.reset_voltage is not None:
+                shown.append(_constants.summary("reset_voltage", self.reset_voltage, None))
+            shown += _constants.surrogate_shown(self.surrogate)
+        return shown + self._settings_shown()
 
     def _run(
-        self, given: Input, state: Any, record: tuple[str, ...], batch: tuple[int, ...], neurons: tuple[int, ...]
+        self,
+        given: op.Input,
+        bias: Tensor | None,
+        state: Any,
+        record: tuple[str, ...],
+        batch: tuple[int, ...],
+        neurons: tuple[int, ...],
     ) -> NeuronRun:
-        """``given.x`` is in the working dtype. A step of each result has the shape ``(*batch, *neurons)``."""
-        x, shape, flat = given.x, (*batch, *neurons), len(batch) == len(neurons) == 1
-        steps, dtype = x.shape[0], x.dtype
-        constants, variables = self._constants_for(dtype, neurons), self._variables()
-        fires, turns = constants.threshold is not None, constants.phase is not None
-        fields = (*variables, "spikes") if fires else variables
-        first = None if state is None else _states.checked(state, fields, turns, x, shape)
-        if not steps:
-            return _no_steps(given, first or _states.at_rest(fields, turns, x, shape), record)
-        if not flat:
-            items, N = math.prod(batch), math.prod(neurons)
-            x = x.reshape(steps, items, N if given.weight is None else x.shape[-1])
-            first = first and {name: value.reshape(items, N) for name, value in first.items()}
-        if not fires:  # without a reset, spikes change nothing
-            constants = constants._replace(threshold=torch.ones_like(constants.raw_decay))
-        parts = Parts.of(turns, self.average or "current" in variables, "adaptation" in variables)
-        problem = LIFProblem(
-            x,
-            _checks.cast(given.weight, dtype),
-            _checks.cast(given.bias, dtype),
-            _checks.cast(given.recurrent_weight, dtype),
-            *constants,
-            *((None, None) if first is None else _states.packed(first, parts)),
-        )
-        options = LIFOptions(RESETS.index(self.reset if fires else "none"), bool(self.detach_reset), self.average)
-        out = lif(problem, options, self.surrogate, self.backend, recorded=bool(record))
-        last, each_step = _states.unpacked(out.last, parts, variables), {}
-        for name in record:  # copies, since the way back reads the tape
-            each_step[name] = _states.variable(out.tape, parts, name).clone()
-        if fires:
-            last["spikes"], each_step["spikes"] = out.last_s, out.spikes
-        if not flat:
-            last = {name: value.reshape(shape) for name, value in last.items()}
-            each_step = {name: value.reshape(steps, *shape) for name, value in each_step.items()}
+        """``given.x`` is in the working dtype. Neurons that do not fire always record their voltage."""
+        stored = {name: value for name in leaky.CONSTANTS if (value := getattr(self, name)) is not None}
+        if bias is not None:
+            stored["bias"] = bias
+        fires, shape = "threshold" in stored, (*batch, *neurons)
+        options = leaky.Leaky(self.reset if fires else "none", bool(self.detach_reset), self.average)
+        neuron = op.leaky(options, self.surrogate, stored, neurons, given)
+        variables = neuron.variables
+        first = None if state is None else _states.taken_apart(state, variables, given.x, shape)
+        wanted = (*record, "imaginary") if "voltage" in record or not fires else record
+        recorded = [name for name in variables[:-1] if name in wanted] if wanted else []
+        steps = self._advance(given, neuron, first, tuple(map(variables.index, recorded)), shape)
+        each_step = _states.put_together((*recorded, variables[-1]), (*steps.recorded, steps.output))
+        last = _states.put_together(variables, steps.last)
         return NeuronRun(each_step.pop("spikes", None), NeuronState(**last), **each_step)
-
-
-def _no_steps(given: Input, first: dict[str, Tensor], record: tuple[str, ...]) -> NeuronRun:
-    x = given.x
-    nothing = x.clone() if given.weight is None else x @ given.weight.to(x.dtype).T  # it keeps the graph
-    traces = {name: nothing.to(first[name].dtype, copy=True) for name in record}
-    return NeuronRun(nothing if "spikes" in first else None, NeuronState(**first), **traces)
-
-
-def variables_in(network: nn.Module) -> list[str]:
-    """What at least one of its layers of neurons can record, besides spikes."""
-    layers = (module for module in network.modules() if isinstance(module, Population))
-    return list(dict.fromkeys(name for layer in layers for name in layer._variables()))
