@@ -9,7 +9,7 @@ from torch import nn
 
 from convexsnn import _weights, cells
 from convexsnn.kernels import surrogate_codes
-from convexsnn.layers import LIF, ConvexSNN, DaleSNN, LIFNetwork, Neurons, Population, Readout, Stack
+from convexsnn.layers import LIF, ConvexSNN, DaleSNN, LearnedDelay, LIFNetwork, Neurons, Population, Readout, Stack
 from convexsnn.layers.driven import Driven
 from convexsnn.layers.scaling import Affine, Compress, Shortcut
 from convexsnn.layers.stack import named_layers
@@ -123,6 +123,7 @@ _MODULES: dict[type[nn.Module], Callable[[Any], dict[str, Any]]] = {
     Neurons: _neurons,
     Readout: _readout,
     Population: _population,
+    LearnedDelay: lambda module: {"features": module.shape, **_attributes("max_delay", "width")(module)},
     Affine: _attributes("features"),
     Compress: _attributes("features"),
     Scale: _attributes("shape"),

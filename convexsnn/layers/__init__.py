@@ -5,6 +5,7 @@ from convexsnn.layers.adaptation import Adaptation
 from convexsnn.layers.cell import Cell
 from convexsnn.layers.convex import ConvexSNN, Run, Trial
 from convexsnn.layers.dale import DaleSNN
+from convexsnn.layers.delays import LearnedDelay
 from convexsnn.layers.lif import LIF, LIFState
 from convexsnn.layers.lif_network import LIFNetwork
 from convexsnn.layers.neurons import Neurons
@@ -24,6 +25,7 @@ __all__ = [
     "DaleSNN",
     "LIFNetwork",
     "LIFState",
+    "LearnedDelay",
     "NetworkRun",
     "NeuronRun",
     "NeuronState",

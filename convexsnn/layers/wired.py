@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from convexsnn import _checks
 from convexsnn.layers import _chaining
+from convexsnn.layers.delays import Line
 from convexsnn.layers.records import NetworkRun, NeuronRun
 
 INPUT, OUTPUT = ".input", ".output"  # in a Graph's edges. No module can have these names.
@@ -42,11 +42,8 @@ class Delay(nn.Module):
         self.register_buffer("steps", torch.full(self.shape, longest))
 
     def forward(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        earlier = x.new_zeros(self.longest, *x.shape[1:]) if state is None else state
-        _checks.shape("the state of a Delay", earlier, self.longest, *x.shape[1:])
-        line = torch.cat([earlier.to(x), x])
-        now = torch.arange(self.longest, len(line), device=x.device).reshape(-1, *[1] * (x.dim() - 1))
-        return line.gather(0, (now - self.steps).expand(x.shape)), line[len(x) :].clone()
+        line = Line(x, state, self.longest)
+        return line.delayed(self.steps), line.state()
 
 
 class Graph(_chaining.Network):

@@ -6,14 +6,15 @@ import nir
 import numpy as np
 import scipy.linalg
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from convexsnn import _checks
 from convexsnn._arrays import Array
 from convexsnn.kernels.cells.leaky import folded
-from convexsnn.layers import LIF, Neurons, Readout
+from convexsnn.layers import LIF, LearnedDelay, Neurons, Readout
 from convexsnn.layers.scaling import Affine
 from convexsnn.layers.wired import Delay, Scale
-from convexsnn.nir import _euler
+from convexsnn.nir import _euler, _shapes
 from convexsnn.nir._shapes import Misfit, Shape
 
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d)
@@ -98,7 +99,7 @@ def _adaptive_pool(shape: Shape, result: Shape) -> Any:
     return nir.AvgPool2d(window, window.copy(), np.zeros(2, np.int64))
 
 
-def of_fixed_shape(module: nn.Module, shape: Shape, dt: float) -> Any:
+def of_fixed_shape(module: Any, shape: Shape, dt: float) -> Any:
     """For a module whose output has the shape of its input; None for any other."""
     if type(module) in BATCH_NORMS:
         return _batch_norm(module, shape)
@@ -106,6 +107,8 @@ def of_fixed_shape(module: nn.Module, shape: Shape, dt: float) -> Any:
         return _for_each_channel(module.scale, module.after - module.before * module.scale, shape)
     if type(module) is Delay:
         return nir.Delay(array(module.steps, shape) * dt)
+    if parametrize.type_before_parametrizations(module) is LearnedDelay:
+        return nir.Delay(array(module.delay, _shapes.after(module, shape)).round() * dt)
     if type(module) is Scale and not module.shift.any():
         return nir.Scale(array(module.scale, shape))
     if type(module) is Scale:  # a leaky integrator that settles within one step

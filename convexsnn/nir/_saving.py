@@ -12,7 +12,7 @@ from torch.nn.utils import parametrize
 
 from convexsnn import _checks, _weights
 from convexsnn._arrays import Array
-from convexsnn.layers import LIF, LIFNetwork, Neurons, Readout, Stack
+from convexsnn.layers import LIF, LearnedDelay, LIFNetwork, Neurons, Readout, Stack
 from convexsnn.layers.stack import named_layers
 from convexsnn.layers.wired import INPUT, OUTPUT, Graph
 from convexsnn.nir import _nodes, _shapes
@@ -192,8 +192,10 @@ def _input_shape(net: nn.Module, dt: float) -> Shape:
                 break
             warnings.warn(f"input_shape is taken to be {guess}, the smallest square that fits", stacklevel=4)
             return guess
+        if isinstance(module, LearnedDelay) and len(module.shape) == 1:
+            return module.shape
         for size in ("in_features", "features", "num_features"):
-            if hasattr(module, size):
+            if getattr(module, size, None) is not None:
                 return (getattr(module, size),)
     if isinstance(net, Neurons) and len(net.shape) == 1:
         return net.shape

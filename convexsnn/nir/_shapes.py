@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from convexsnn import _checks
-from convexsnn.layers import LIF, Neurons, Readout
+from convexsnn.layers import LIF, LearnedDelay, Neurons, Readout
 from convexsnn.layers.wired import Delay, Scale
 
 Shape = tuple[int, ...]
@@ -35,7 +35,7 @@ def naming(subject: str) -> Iterator[None]:
 def after(module: Any, shape: Shape) -> Shape:
     """For a module without children."""
     misfit = Misfit(f"it cannot take items of shape {shape}")
-    if isinstance(module, (Neurons, Scale, Delay)):
+    if isinstance(module, (Neurons, Scale, Delay, LearnedDelay)):
         if not _checks.broadcasts(module.shape, shape):
             raise misfit
         return shape
