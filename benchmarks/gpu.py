@@ -132,12 +132,12 @@ def _implicit(batch: int, N: int, M: int) -> None:
 def _recurrent(steps: int, batch: int, K: int, N: int) -> None:
     import jax
     from lif import DECAY, looped, peers
-    from scanned import ScannedLIF
+    from scanned import Scanned
 
     layer, x = cs.LIF(K, N, decay=DECAY, recurrent=True), torch.randn(steps, batch, K)
     there, given = copy.deepcopy(layer).to(DEVICE), x.to(DEVICE)
     entries = dict(_ours(layer, x, lambda model, x: model(x)[0]))
-    entries[f"JAX scan on the {jax.default_backend().upper()}"] = ScannedLIF(layer, x, layer(x)[0]).fastest
+    entries[f"JAX scan on the {jax.default_backend().upper()}"] = Scanned(layer, x, layer(x)[0]).fastest
     torch.compiler.reset()
     for name, step in peers(DEVICE):
         entries[name] = partial(_training, looped(there, step, False), given)

@@ -1,4 +1,4 @@
-"""A recurrent LIF layer, forward plus backward, against JAX, snnTorch, SpikingJelly and Norse; and partitions."""
+"""Recurrent layers, forward plus backward, against JAX, snnTorch, SpikingJelly and Norse; and partitions."""
 
 import importlib.util
 from collections.abc import Callable, Iterator
@@ -9,7 +9,7 @@ import numpy as np
 import snntorch
 import torch
 from common import duration, race, relative, standings, start, table
-from scanned import ScannedLIF
+from scanned import Scanned
 from spikingjelly.activation_based import neuron, surrogate
 from torch import Tensor
 
@@ -84,11 +84,11 @@ def _in_torch(layer: cs.LIF, x: Tensor, weights: Tensor) -> dict[str, Callable[[
     return models
 
 
-def _recurrent(steps: int, batch: int, K: int, N: int, slow: bool, **options: Any) -> None:
-    layer = cs.LIF(K, N, decay=DECAY, recurrent=True, **options)
+def _recurrent(make: Callable[..., Any], steps: int, batch: int, K: int, N: int, slow: bool = False) -> None:
+    layer = make(K, N, recurrent=True)
     x, weights = torch.randn(steps, batch, K), torch.randn(steps, batch, N)
     models = {"convexsnn": lambda x: layer(x)[0], **(_in_torch(layer, x, weights) if slow else {})}
-    scanned = ScannedLIF(layer, x, weights)
+    scanned = Scanned(layer, x, weights)
     runners = {name: partial(train, model, x, weights) for name, model in models.items()}
     times = race({**runners, "JAX scan": scanned.fastest()}, 5 if slow else 40)
     ours, spikes = layer(x)[0], {name: model(x) for name, model in models.items()}
@@ -101,18 +101,24 @@ def _recurrent(steps: int, batch: int, K: int, N: int, slow: bool, **options: An
 
 def recurrent() -> None:
     for size in SIZES:
-        _recurrent(*size, slow=False)
+        _recurrent(partial(cs.LIF, decay=DECAY), *size)
 
 
 def adaptive() -> None:
     """Both sides take the gradients of the decay and of the constants of adaptation too."""
     for size in SIZES:
-        _recurrent(*size, slow=False, adaptation=True, learn_decay=True)
+        _recurrent(partial(cs.LIF, decay=DECAY, adaptation=True, learn_decay=True), *size)
+
+
+def izhikevich() -> None:
+    """Rounding differs, and the neurons are chaotic, so late spikes and the gradient agree less well than a LIF's."""
+    for size in SIZES:
+        _recurrent(partial(cs.Population, cs.cells.Izhikevich()), *size)
 
 
 def slower_peers() -> None:
     for size in SIZES:
-        _recurrent(*size, slow=True)
+        _recurrent(partial(cs.LIF, decay=DECAY), *size, slow=True)
 
 
 def partitions() -> None:
@@ -127,4 +133,4 @@ def partitions() -> None:
 
 
 if __name__ == "__main__":
-    start(__doc__, recurrent, adaptive, slower_peers, partitions)
+    start(__doc__, recurrent, adaptive, izhikevich, slower_peers, partitions)
