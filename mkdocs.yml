@@ -14,6 +14,7 @@ nav:
       - model.md
       - layers.md
       - neurons.md
+      - own_neurons.md
       - nir.md
       - learning.md
       - dale.md
