@@ -154,3 +154,19 @@ def test_float32_stays_float32():
 def test_bad_input(change, message):
     with pytest.raises(ValueError, match=message):
         solve.qp(**{"P": I2, "q": [1, 1], "A": I2, "lower": [0, 0], "upper": [1, 1], **change})
+
+
+@pytest.mark.parametrize("options", [{"slide": True}, {}, {"polish": False, "tol": 1e-3}], ids=str)
+def test_a_warm_start_spares_spikes_and_a_useless_one_is_dropped(options):
+    root, A, q = (torch.randn(shape, dtype=torch.float64) for shape in ((12, 12), (20, 12), (8, 12)))
+    problem = solve.PreparedQP(root @ root.T / 12 + torch.eye(12), A, **options)
+
+    def steps(q, start=None):
+        found = problem.solve(5 * q, -1, 1, warm_start=start)
+        assert not found.status.any()
+        return found.steps
+
+    start = problem.solve(5 * q, -1, 1)
+    assert steps(q).all() and not steps(q, start).any()
+    assert steps(1.01 * q, start).sum() < steps(1.01 * q).sum()
+    assert torch.equal(steps(-q, start), steps(-q))

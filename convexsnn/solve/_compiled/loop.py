@@ -184,6 +184,8 @@ def loop_for(kind: Kind) -> Callable[..., None]:
             if record.asks:  # another back end has run the stage
                 record.asks = 0
                 add(tools.fired, record.jump, state.exchange.rates[item])
+            elif record.warm:  # its rates may be the answer, or a slide away from it, so its first stage fires nothing
+                record.warm, record.brief = False, record.stalled
             else:
                 count = plan(net, state.change[item], record, tools.stage)
                 if elsewhere:

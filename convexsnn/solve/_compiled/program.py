@@ -14,7 +14,7 @@ from convexsnn.solve._compiled.algebra import add_mix, assign, clear, dot, large
 from convexsnn.solve._compiled.face import Face
 from convexsnn.solve._compiled.jit import helper, kernel, large_kernel, refer
 from convexsnn.solve._compiled.loop import Kind, loop_for
-from convexsnn.solve._compiled.network import Network, Voltages, blank_voltages, network
+from convexsnn.solve._compiled.network import Network, Voltages, blank_voltages, measure_error, network
 from convexsnn.solve._compiled.residuals import (
     Program,
     Terms,
@@ -134,6 +134,20 @@ def _largest_bound(lower: Array, upper: Array, lengths: Array) -> float:
 
 
 @helper
+def _is_below_rest(net: Network) -> bool:
+    """Whether the rates do better than none at all, by the objective that the network minimises."""
+    measure_error(net)
+    cost = 0.0
+    for entry in range(len(net.rates)):
+        rate = net.rates[entry]
+        if rate > 0:
+            cost += rate * net.positive_cost[entry]
+        elif rate < 0:
+            cost -= rate * net.negative_cost[entry]
+    return dot(net.error, net.error) / 2 + cost < dot(net.target, net.target) / 2
+
+
+@helper
 def _pose(given: _Given, item: int, record: Record, state: State) -> tuple[Network, int, bool]:
     programs = given.programs
     frame = given.frame
@@ -148,10 +162,12 @@ def _pose(given: _Given, item: int, record: Record, state: State) -> tuple[Netwo
     record.clash = set_costs(frame, matrix, lower, upper, lengths, programs.floor, net)
     if record.clash and record.clash > _BOUNDS_ROUNDING * _largest_bound(lower, upper, lengths):
         record.status = INFEASIBLE
+    _aim(given, item)
     if record.warm:
         set_rates(frame, matrix, programs.matrices.A[matrix], state.points.dual[LATEST, item], record.weight, net)
-        record.warm = False
-    _aim(given, item)
+        record.warm = _is_below_rest(net)
+        if not record.warm:
+            clear(net.rates)
     return posed, matrix, False
 
 

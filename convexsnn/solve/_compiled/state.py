@@ -51,7 +51,7 @@ _FIELDS = {
     "still_moves": np.int64,  # the latest ones that went nowhere
     "weight": np.float64,  # on a linear objective
     "level": np.int64,  # how often the proximity has been weakened
-    "warm": np.bool_,  # the rates are to be taken from the latest point's dual
+    "warm": np.bool_,  # the first rates come from the latest point's dual, and have not been judged yet
     "on_ray": np.bool_,
     "next_ray": np.int64,  # the first move at which it may ask for that
 }
