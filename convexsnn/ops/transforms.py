@@ -44,7 +44,7 @@ class Items(NamedTuple):
     outputs: tuple[int, ...]
 
 
-def _one_by_one(op: Any, size: int, axes: Sequence[Any], args: Sequence[Any]) -> Outputs:
+def one_by_one(op: Any, size: int, axes: Sequence[Any], args: Sequence[Any]) -> Outputs:
     results = []
     for index in range(size):
         pairs = zip(args, axes, strict=True)
@@ -66,7 +66,7 @@ def _mapped(op: Any, items: Items | None, info: Any, axes: Sequence[Any], *args:
     size = info.batch_size
     item_axes = {} if items is None else {items.names.index(name): axis for name, axis in items.inputs.items()}
     if items is None or any(isinstance(axis, int) and place not in item_axes for place, axis in enumerate(axes)):
-        stacked = _one_by_one(op, size, axes, args)
+        stacked = one_by_one(op, size, axes, args)
         return (stacked[0], 0) if len(stacked) == 1 else (stacked, (0,) * len(stacked))
     merged = list(args)
     for place, item_axis in item_axes.items():

@@ -7,7 +7,7 @@ Every solver takes tensors, arrays, lists or data frames, with leading batch axe
 * ``max_steps``: each item's budget, in spikes; for ``lstsq``, in time steps. The default shrinks with the size.
 * ``polish``: whether to finish by solving the linear system on the neurons that fired, and to slide on a stall.
 * ``slide``: slide from the first stage on, which is the fastest way to the answer.
-* ``differentiable``: let ``x`` and ``objective`` carry gradients to the data.
+* ``differentiable``: let ``x``, ``objective`` and ``dual`` carry gradients to the data.
 * ``record``: keep the spikes and the convergence in ``Solution.recording``.
 * ``backend``: as for ``ConvexSNN``.
 """

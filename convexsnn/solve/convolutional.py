@@ -14,6 +14,7 @@ from convexsnn.solve._engine.lasso import SpikingLasso
 from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve._engine.pacing import OPERATIONS
 from convexsnn.solve._gradients import convolution
+from convexsnn.solve._gradients.transformable import transformable
 from convexsnn.solve.solution import Solution
 
 _RETRY = 0.25  # a polish costs several stages, so after a failed one the residual must first fall to this share
@@ -22,6 +23,7 @@ _SPIKE_OVERHEAD = 1000  # operations, beside those on the neighbours' margins
 _SPIKES_A_SITE = 2000  # added to the default budget, which must grow with the image
 
 
+@transformable()
 @on_host_if_narrow
 def conv_lasso(
     filters: Any,

@@ -18,6 +18,7 @@ from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve._engine.problem import Fired, Point, Problem
 from convexsnn.solve._engine.span import Span
 from convexsnn.solve._gradients import fits
+from convexsnn.solve._gradients.transformable import transformable
 from convexsnn.solve.solution import Solution
 
 _RULES = {"threshold": "two_sided", "stochastic": "stochastic"}
@@ -116,6 +117,7 @@ class _LeastSquares(Problem):
         return basis @ scipy.linalg.solve_triangular(triangle, on_kept, trans="T")
 
 
+@transformable(A=2, b=1)
 @on_host_if_narrow
 def lstsq(
     A: Any,

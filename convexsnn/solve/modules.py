@@ -6,12 +6,13 @@ from torch import Tensor, nn
 from convexsnn import _checks
 from convexsnn.errors import UnsolvedError
 from convexsnn.solve._engine.narrow import on_host_if_narrow
+from convexsnn.solve._gradients.transformable import transformable
 from convexsnn.solve.quadratic import qp
 from convexsnn.solve.solution import Solution
 from convexsnn.solve.sparse import lasso
 
 
-def _solved(solution: Solution) -> Solution:
+def solved(solution: Solution) -> Solution:
     if solution.status.any():
         raise UnsolvedError(f"The layer's problem was not solved: {solution.message}.")
     return solution
@@ -41,17 +42,18 @@ class LearnedQP(nn.Module):
     def solve(self, x: Tensor) -> Solution:
         """The whole solution, in float64 if the device has it."""
         _checks.real_input("x", x, self.features, self.weight.device)
-        _checks.finite(x=x)
         return self._solve(self.weight, self.log_start, x)
 
+    @transformable(x=1)
     @on_host_if_narrow
     def _solve(self, weight: Tensor, log_start: Tensor, x: Tensor) -> Solution:
+        _checks.finite(x=x)
         A = weight.double()
         b = A @ log_start.double().exp()
         identity = torch.eye(self.features).to(A)
         lower, upper = (nn.functional.pad(b, (0, self.features), value=bound) for bound in (0.0, torch.inf))
         rows = torch.cat([A, identity])
-        return _solved(qp(self.curvature * identity, -x.double(), rows, lower, upper, slide=True, differentiable=True))
+        return solved(qp(self.curvature * identity, -x.double(), rows, lower, upper, slide=True, differentiable=True))
 
 
 class SparseCoder(nn.Module):
@@ -79,9 +81,10 @@ class SparseCoder(nn.Module):
     def solve(self, x: Tensor) -> Solution:
         """The whole solution, as for ``LearnedQP``. Its ``objective`` is the loss that learns a dictionary."""
         _checks.real_input("x", x, self.features, self.raw_atoms.device)
-        _checks.finite(x=x)
         return self._solve(self.atoms, x)
 
+    @transformable(x=1)
     @on_host_if_narrow
     def _solve(self, atoms: Tensor, x: Tensor) -> Solution:
-        return _solved(lasso(atoms.double().T, x.double(), self.l1, slide=True, differentiable=True))
+        _checks.finite(x=x)
+        return solved(lasso(atoms.double().T, x.double(), self.l1, slide=True, differentiable=True))

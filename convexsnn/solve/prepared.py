@@ -20,6 +20,7 @@ from convexsnn.solve._engine.inputs import Options
 from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve._engine.program_inputs import Intake, by_item
 from convexsnn.solve._gradients import attach, programs
+from convexsnn.solve._gradients.transformable import is_transformed, transformable
 from convexsnn.solve.solution import Solution
 
 # The least share of the largest term that a term is held against. Times the default tol, it stays above rounding.
@@ -54,6 +55,8 @@ class PreparedQP:
         record: bool = False,
         backend: str = "auto",
     ) -> None:
+        if is_transformed(P, A):
+            raise ValueError("A PreparedQP cannot be made inside a transform of torch.func: make it before, or call qp")
         self._options = Options(tol, raw_tol, max_steps, polish, slide, differentiable, record, backend)
         self._checked = {dtype: self._options.checked(dtype) for dtype in _FLOOR}
         _check_size(getattr(P, "shape", ()), getattr(A, "shape", ()))  # before a sparse one is made dense
@@ -64,9 +67,15 @@ class PreparedQP:
         self._scaled: Scaled | None = None
         self._frames: dict[tuple[Scaled, bytes, int], tuple[Frame, Workspaces]] = {}
 
-    @on_host_if_narrow
     def solve(self, q: Any, lower: Any = None, upper: Any = None, *, warm_start: Any = None) -> Solution:
         """Minimise ``½xᵀPx + qᵀx`` subject to ``lower ≤ Ax ≤ upper``. The first call does the preparing."""
+        P, A = self._live if self._options.differentiable else (self._P, self._A)
+        return self._solve_for(P, A, q, lower, upper, warm_start=warm_start)
+
+    @transformable(P=2, A=2, q=1, lower=1, upper=1)
+    @on_host_if_narrow
+    def _solve_for(self, P: Any, A: Any, q: Any, lower: Any, upper: Any, *, warm_start: Any) -> Solution:
+        """P and A serve only to receive their gradients, and to tell ``vmap`` of their batch axes."""
         if self._A is None and not (lower is None and upper is None):
             raise ValueError("lower and upper bound Ax, so they need A; for bounds on x itself, give the identity")
         intake = Intake(self._intake.device, self._intake.wide)
@@ -89,7 +98,6 @@ class PreparedQP:
         solution = self._solve(scaled, rows, batch, intake)
         if not self._options.differentiable:
             return solution
-        P, A = self._live
         return programs.attached(solution, programs.Data(P, q, A, lower, upper), scaled, self._stack, rows)
 
     def _prepare(self, costs: Array, dtype: torch.dtype) -> Scaled:

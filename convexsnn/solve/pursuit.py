@@ -17,6 +17,7 @@ from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve._engine.problem import Point
 from convexsnn.solve._engine.rates import RateProblem
 from convexsnn.solve._gradients import fits
+from convexsnn.solve._gradients.transformable import transformable
 from convexsnn.solve.solution import Solution, Status
 
 _WHITEN = 1e9  # m²n up to which the rows are made orthonormal, in under a second; beyond it they are only normalised
@@ -153,6 +154,7 @@ class _Pursuit(RateProblem):
         self.pace[items[speed_up]] *= 2
 
 
+@transformable(A=2, b=1)
 @on_host_if_narrow
 def basis_pursuit(
     A: Any,

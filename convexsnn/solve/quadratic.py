@@ -4,10 +4,12 @@ from typing import Any
 
 from convexsnn.solve._engine.inputs import Options
 from convexsnn.solve._engine.narrow import on_host_if_narrow
+from convexsnn.solve._gradients.transformable import transformable
 from convexsnn.solve.prepared import PreparedQP, _PreparedLP
 from convexsnn.solve.solution import Solution
 
 
+@transformable(P=2, q=1, A=2, lower=1, upper=1)
 @on_host_if_narrow
 def qp(
     P: Any,
@@ -45,6 +47,7 @@ def qp(
     return PreparedQP(P, A, **options._asdict()).solve(q, lower, upper, warm_start=warm_start)
 
 
+@transformable(c=1, A=2, lower=1, upper=1)
 @on_host_if_narrow
 def lp(
     c: Any,

@@ -11,6 +11,7 @@ from convexsnn.solve._engine.inputs import Options, nonzero
 from convexsnn.solve._engine.lasso import Lasso, SpikingLasso
 from convexsnn.solve._engine.narrow import on_host_if_narrow
 from convexsnn.solve._gradients import fits
+from convexsnn.solve._gradients.transformable import transformable
 from convexsnn.solve.solution import Solution
 
 _MOST_RIDGED = 2048  # atoms in the compiled loop, where a ridge makes each longer by their number
@@ -37,6 +38,7 @@ class _Matrix:
         return max(float(torch.linalg.eigvalsh(gram)[0]) - rounding, 0.0)
 
 
+@transformable(A=2, b=1)
 @on_host_if_narrow
 def lasso(
     A: Any,

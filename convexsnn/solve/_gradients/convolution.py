@@ -65,9 +65,16 @@ def attached(solution: Solution, data: Data, dictionary: Filters, positive: bool
     l1 = l1.reshape(())
     patch = dictionary.patch
     stride = dictionary.stride
-    rebuilt = functional.fold((x.unflatten(1, (-1, len(atoms))) @ atoms).mT, dictionary.size, patch, stride=stride)
-    error = rebuilt - image.reshape(rebuilt.shape)
-    slope = (functional.unfold(error, patch, stride=stride).mT @ atoms.T).flatten(1) + l1 * x.sign()
+
+    def error_and_slope(x: Tensor) -> tuple[Tensor, Tensor]:
+        patches = (x.unflatten(1, (-1, len(atoms))) @ atoms).mT
+        rebuilt = functional.fold(patches, dictionary.size, patch, stride=stride)
+        error = rebuilt - image.reshape(rebuilt.shape)
+        return error, (functional.unfold(error, patch, stride=stride).mT @ atoms.T).flatten(1)
+
+    error, slope = error_and_slope(x)
     objective = error.flatten(1).square().sum(1) / 2 + l1 * x.abs().sum(1)
     adjoint = partial(_adjoint, dictionary, free_entries(x, l1, positive), error[0].numel())
-    return attach.attached(solution, [slope], adjoint, objective)
+    solution = attach.attached(solution, [slope + l1 * x.sign()], adjoint, objective)
+    error, slope = error_and_slope(solution.x.double().reshape(x.shape).clone())
+    return attach.with_dual(solution, [error if l1 else -slope])

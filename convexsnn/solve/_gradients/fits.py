@@ -57,7 +57,10 @@ def lasso(solution: Solution, A: Any, b: Any, l1: Any, l2: Any, positive: bool, 
     objective = error.square().sum(-1) / 2 + l1 * x.abs().sum(-1) + l2 * x.square().sum(-1)
     support = free_entries(x, l1, positive).reshape(-1, x.shape[-1])
     adjoint = partial(_lasso_adjoint, systems, systems.A.mT.clone(), support, float(l2.detach()))
-    return attach.attached(solution, [times(A.mT, error) + l1 * x.sign() + 2 * l2 * x], adjoint, objective)
+    solution = attach.attached(solution, [times(A.mT, error) + l1 * x.sign() + 2 * l2 * x], adjoint, objective)
+    x = solution.x.double().clone()
+    error = times(A, x) - b
+    return attach.with_dual(solution, [error if l1 else -times(A.mT, error) - 2 * l2 * x])
 
 
 def _pursuit_adjoint(systems: Systems, atoms: Tensor, support: Tensor, grad: Tensor) -> tuple[Tensor]:
@@ -72,14 +75,24 @@ def _pursuit_adjoint(systems: Systems, atoms: Tensor, support: Tensor, grad: Ten
     return (found,)
 
 
+def _pursuit_dual_adjoint(systems: Systems, atoms: Tensor, support: Tensor, grad: Tensor) -> tuple[Tensor]:
+    found = grad.new_zeros(support.shape)
+    for items, index, inside, used in _atoms_in_use(systems, atoms, support):
+        found[items, index] = solve_on_atoms(used, 0.0, -times(used, grad[items[:, 0]]), inside)
+    return (found,)
+
+
 def pursuit(solution: Solution, A: Any, b: Any, systems: Systems) -> Solution:
-    """The atoms in use go on meeting b, or as much of it as they can."""
+    """The atoms in use go on meeting b, or as much of it as they can. The dual stays on their walls."""
     if not attach.wanted(A, b):
         return solution
     x = solution.x.double().clone()
-    miss = times(live(A, x.device), x) - live(b, x.device)
-    adjoint = partial(_pursuit_adjoint, systems, systems.A.mT.clone(), (x != 0).reshape(-1, x.shape[-1]))
-    return attach.attached(solution, [miss], adjoint, (solution.dual.double().clone() * miss).sum(-1))
+    A, dual = live(A, x.device), solution.dual.double().clone()
+    miss = times(A, x) - live(b, x.device)
+    in_use = systems, systems.A.mT.clone(), (x != 0).reshape(-1, x.shape[-1])
+    solution = attach.attached(solution, [miss], partial(_pursuit_adjoint, *in_use), (dual * miss).sum(-1))
+    walls = times(A.mT, dual) + 0 * miss.sum(-1, keepdim=True)  # b moves no wall, but asking for that must not fail
+    return attach.with_dual(solution, [walls], partial(_pursuit_dual_adjoint, *in_use))
 
 
 def _inverse(A: Tensor, dtype: torch.dtype) -> Tensor:
@@ -104,4 +117,5 @@ def least_squares(solution: Solution, A: Any, b: Any, systems: Systems) -> Solut
     b = live(b, x.device)
     inverses = torch.stack([_inverse(matrix, systems.dtype) for matrix in A.reshape(systems.A.shape)])
     shortest = times(inverses.reshape(A.mT.shape), b)
-    return attach.attached(solution, [shortest], attach.unchanged, (times(A, x) - b).square().sum(-1) / 2)
+    solution = attach.attached(solution, [shortest], attach.unchanged, (times(A, x) - b).square().sum(-1) / 2)
+    return attach.with_dual(solution, [times(A, shortest) - b])
