@@ -1,5 +1,6 @@
 """One short use of each dependency and each kernel. ``make oldest`` runs it on the lowest versions that we allow."""
 
+import cvxpy
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,6 +52,14 @@ def test_the_solvers():
     assert cs.solve.qp(np.eye(2), [-2, -1], [[1, 1]], upper=[1]).x.tolist() == pytest.approx([1, 0], abs=1e-9)
     assert cs.solve.lasso(np.eye(2), [2, 0.5], 1.0).x.tolist() == pytest.approx([1, 0])
     assert cs.solve.basis_pursuit([[1, 2]], [2]).x.tolist() == pytest.approx([0, 1])
+
+
+def test_a_cvxpy_problem():
+    x, point = cvxpy.Variable(2, nonneg=True), cvxpy.Parameter(2)
+    problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - point)), [cvxpy.sum(x) <= 1])
+    layer = cs.solve.CvxpyLayer(problem, [point], [x])
+    (slopes,) = torch.func.vmap(torch.func.jacrev(layer))(torch.tensor([[1.0, 0.5]]))
+    assert slopes.flatten().tolist() == pytest.approx([0.5, -0.5, -0.5, 0.5])
 
 
 @pytest.mark.parametrize("logger", ["tensorboard", "wandb"])

@@ -15,6 +15,7 @@ Every solver takes tensors, arrays, lists or data frames, with leading batch axe
 import sys
 
 from convexsnn.solve.convolutional import conv_lasso
+from convexsnn.solve.cvxpy_layer import CvxpyLayer
 from convexsnn.solve.least_squares import lstsq
 from convexsnn.solve.modules import LearnedQP, SparseCoder
 from convexsnn.solve.papers import chou, lca
@@ -28,6 +29,7 @@ from convexsnn.solve.sparse import lasso, nnls
 
 __all__ = [
     "ChouRun",
+    "CvxpyLayer",
     "IdealRun",
     "LCARun",
     "LearnedQP",
