@@ -8,6 +8,7 @@ import torch
 from helpers import ROOT, python
 
 import convexsnn as cs
+from convexsnn import layers, solve  # noqa: F401 (loading them defines their ops)
 
 FIXTURES = ROOT / "tests/fixtures/exported"
 
@@ -53,7 +54,6 @@ def test_another_file_is_refused_and_nothing_is_written(tmp_path):
 
 def test_no_released_schema_has_changed_and_every_op_is_listed():
     """A changed op needs a new name. Append its schema to the file, and never edit a line there."""
-    assert cs.solve  # loading it defines one more op
     released = set((FIXTURES / "schemas.txt").read_text().splitlines())
     ours = (schema for schema in torch._C._jit_get_all_schemas() if schema.name.startswith("convexsnn::"))
     assert set(map(str, ours)) == released
