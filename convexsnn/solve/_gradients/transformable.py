@@ -138,7 +138,7 @@ def is_transformed(*values: Any) -> bool:
 
 
 def transformable(**axes: int) -> Callable[[_Solver], _Solver]:
-    """Let a solver work under ``vmap``, ``grad`` and ``jacrev``.
+    """Let a solver work under ``vmap``, ``grad`` and ``jacrev``, and between the graphs of a compiled model.
 
     Args:
         axes: for each argument that may have a batch's axes, how many others it has.
@@ -150,6 +150,8 @@ def transformable(**axes: int) -> Callable[[_Solver], _Solver]:
 
         @functools.wraps(solver)
         def either_way(*args: Any, **options: Any) -> Solution:
+            if torch.compiler.is_dynamo_compiling():  # it would try to trace the solver's NumPy, and fail
+                return torch.compiler.disable(either_way)(*args, **options)
             start = getattr(options.get("warm_start"), "x", None)
             if not is_transformed(*args, *options.values(), start):
                 return solver(*args, **options)
