@@ -59,9 +59,11 @@ class Izhikevich(Cell):
         _keep(self, learn, a=a, b=b, c=c, d=d)
 
     def resting_state(self) -> dict[str, Any]:
+        """v = -65, with the u that belongs to it."""
         return {"v": -65.0, "u": -65.0 * self.b}
 
     def step(self, current: Tensor, v: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:  # type: ignore[override]
+        """The spikes, v and u."""
         flow = 0.04 * v**2 + 5 * v + 140 - u + current
         v, u = v + self.dt * flow, u + self.dt * self.a * (self.b * v - u)
         s = self.spike((v - 30) / 95)  # in units of the distance from rest
@@ -112,9 +114,11 @@ class AdEx(Cell):
         _keep(self, learn, a=a, b=b, V_reset=V_reset)
 
     def resting_state(self) -> dict[str, Any]:
+        """v = E_L, with no adaptation."""
         return {"v": self.E_L, "w": 0.0}
 
     def step(self, current: Tensor, v: Tensor, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:  # type: ignore[override]
+        """The spikes, v and w."""
         upswing = self.delta_T * torch.exp((v - self.V_T) / self.delta_T)
         flow = self.g_L * (self.E_L - v + upswing) + current - w
         v, w = v + self.dt / self.C * flow, w + self.dt / self.tau_w * (self.a * (v - self.E_L) - w)

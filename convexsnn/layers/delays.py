@@ -75,6 +75,7 @@ class LearnedDelay(nn.Module):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
+        """Draw each delay evenly from its range."""
         self.raw_delay.uniform_(0, 1)
 
     @property
