@@ -76,12 +76,13 @@ class Leaky(NamedTuple):
             rate, coupling, jump = (_of_adaptation(constants, row) for row in range(ADAPTATION_ROWS))
             now["adaptation"] = now["adaptation"] + rate * (coupling * u + jump * s - now["adaptation"])
             drive = drive - now["adaptation"]
-        fade, *turn = decay_parts(constants["raw_decay"], constants.get("phase"))
+        fade, *turning = decay_parts(constants["raw_decay"], constants.get("phase"))
         now["voltage"] = fade * u + ((1 - fade) * drive if self.averaged else drive)
-        if turn:
+        if turning:
+            (turn,) = turning
             imaginary = kept * now["imaginary"]
-            now["voltage"] = now["voltage"] - turn[0] * imaginary
-            now["imaginary"] = fade * imaginary + turn[0] * u
+            now["voltage"] = now["voltage"] - turn * imaginary
+            now["imaginary"] = fade * imaginary + turn * u
         if self.reset == "subtract":
             now["voltage"] = now["voltage"] - threshold * fired
         if "spikes" in now:

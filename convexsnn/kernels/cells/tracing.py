@@ -197,9 +197,8 @@ def _run(step: Step, signature: Signature, items: int) -> Program:
     after = [_expression(graph, value) for value in new]
     loss: Any = sum((value * seed).sum() for value, seed in zip(new, seeds, strict=True))
     wanted = [value for value in inputs if value.requires_grad and loss.requires_grad]
-    found = dict(
-        zip(map(id, wanted), torch.autograd.grad(loss, wanted, allow_unused=True) if wanted else (), strict=True)
-    )
+    of_wanted = torch.autograd.grad(loss, wanted, allow_unused=True) if wanted else ()
+    found = {id(value): gradient for value, gradient in zip(wanted, of_wanted, strict=True)}
     gradients = [found.get(id(value)) for value in inputs]
     return _program(graph, after, [_expression(graph, 0 if g is None else g) for g in gradients], signature)
 
