@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.simd import kernel
+from convexsnn.kernels.cpu.compiling import kernel
 
 # A vertex nearer to a line than this is on it. So a cut through a vertex or along an edge makes no sliver.
 ON_LINE = 1e-12

@@ -7,7 +7,7 @@ from numpy import float32 as f32
 from numpy import uint32 as u32
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.simd import inline
+from convexsnn.kernels.cpu.compiling import inline
 from convexsnn.kernels.reference.noise import POOL, STRIDE
 
 

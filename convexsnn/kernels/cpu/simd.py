@@ -1,7 +1,5 @@
-"""Scalar pieces that LLVM can vectorise, and the options that every kernel is compiled with."""
+"""Scalar pieces that LLVM can vectorise, and the padded rows that kernels work on."""
 
-import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +10,7 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.fingerprints import fingerprint
+from convexsnn.kernels.cpu.compiling import allocating, inline
 
 
 def _target_features() -> str:
@@ -29,52 +27,6 @@ LANES = 32  # rows padded to a multiple of this need no scalar remainder loop
 CACHE_LINE = 64  # bytes
 # The width of the target's vector registers. LLVM would split a wider vector badly, and spill it.
 VECTOR_BYTES = 64 if "+avx512f" in _target_features() else 32
-
-# Numba does not document the options ``_nrt`` and ``no_*_wrapper``, nor all that an extension needs of ``numba.core``.
-# They have no public counterpart, so pyproject.toml allows only the releases that we have tested.
-# NaN and infinity keep their meaning: silenced neurons have infinite thresholds.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
-# Python never calls a helper. Code to unpack its named tuples would take longer to compile than the helper itself.
-HELPER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-
-
-@functools.cache
-def _warn_of_no_cache() -> None:
-    message = "Numba can write no cache, so each process compiles the kernels anew. Set NUMBA_CACHE_DIR to a folder."
-    warnings.warn(message, stacklevel=2)
-
-
-def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """It is cached on disk, under a name that changes with the code that it uses."""
-    function.__qualname__ += f"_{fingerprint(function.__module__)}"
-    try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        _warn_of_no_cache()
-        return numba.njit(**_OPTIONS, **options)(function)
-
-
-def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A kernel that allocates nothing, and so counts no references when it takes views in a loop."""
-    return kernel(function, _nrt=False)
-
-
-def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper of kernels. It cannot allocate, and so counts no references in their inner loops.
-
-    So it may return an array only to another such helper: one that counts references would free it.
-    """
-    return numba.njit(forceinline=True, _nrt=False, **HELPER)(function)
-
-
-def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper of kernels that makes arrays."""
-    return numba.njit(**HELPER)(function)
-
-
-def outlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper like an ``inline`` one, that does enough to be worth a call. Its callers compile faster for it."""
-    return numba.njit(_nrt=False, **HELPER)(function)
 
 
 def array(tensor: Tensor) -> Array:

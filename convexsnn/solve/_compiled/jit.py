@@ -7,9 +7,8 @@ import numpy as np
 
 try:
     import numba
-    from numba.extending import register_jitable
 
-    from convexsnn.kernels.cpu import simd
+    from convexsnn.kernels.cpu import compiling
     from convexsnn.solve._compiled import notice, references
 
     COMPILED = True
@@ -21,7 +20,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Called from Python, and cached on disk."""
-    return simd.kernel(function) if COMPILED else np.errstate(all="ignore")(function)
+    return compiling.kernel(function) if COMPILED else np.errstate(all="ignore")(function)
 
 
 def large_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -32,18 +31,13 @@ def large_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
-def _registered(function: _Function, **options: Any) -> _Function:
-    """Python can still call it as it is. Unlike ``njit``, this does not compile it anew for each constant argument."""
-    return register_jitable(**simd.HELPER, **options)(function) if COMPILED else function
-
-
 def helper(function: _Function) -> _Function:
-    """It cannot allocate, and may return arrays only to another helper. See ``simd.inline``."""
-    return _registered(function, _nrt=False)
+    """It cannot allocate, and may return arrays only to another helper. See ``compiling.inline``."""
+    return compiling.outlined(function) if COMPILED else function
 
 
 def allocating(function: _Function) -> _Function:
-    return _registered(function)
+    return compiling.allocating(function) if COMPILED else function
 
 
 def pasted(function: _Function) -> _Function:

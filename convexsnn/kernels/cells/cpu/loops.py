@@ -8,7 +8,8 @@ from convexsnn._arrays import Array
 from convexsnn.kernels.cells.cpu.products import add_product, strided
 from convexsnn.kernels.cells.cpu.rows import DERIVE, HAND_BACK, STEP, TAKE_UP, take_turn
 from convexsnn.kernels.cells.cpu.spike_sums import add_outer, add_rows
-from convexsnn.kernels.cpu.simd import LANES, inline, leaf
+from convexsnn.kernels.cpu.compiling import inline, leaf
+from convexsnn.kernels.cpu.simd import LANES
 
 
 @leaf

@@ -9,7 +9,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.simd import CACHE_LINE, VECTOR_BYTES, outlined
+from convexsnn.kernels.cpu.compiling import outlined
+from convexsnn.kernels.cpu.simd import CACHE_LINE, VECTOR_BYTES
 from convexsnn.kernels.cpu.vectors import VectorType, copies, fetch_ahead, lanes_of
 
 # The rows of a block of the result. With three vectors each, they take three quarters of the registers.

@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.cells.cpu.products import add_product
-from convexsnn.kernels.cpu.simd import outlined
+from convexsnn.kernels.cpu.compiling import inline, outlined
 from convexsnn.kernels.cpu.vectors import VectorType, lanes_of, list_above, load, spread
 
 _DENSE = 0.25  # the share of neurons firing from which a plain product is faster
@@ -67,7 +67,7 @@ def add_rows(total: Array, matrix: Array, which: Array, columns: int) -> None:
         _one(total, matrix, which, column)
 
 
-@numba.njit(inline="always")  # or its callees would be compiled once more, for it alone
+@inline
 def add_outer(total: Array, sent: Array, grads: Array, rows: int, binary: int, neurons: int, lists: Array) -> None:
     """``total += sent[:rows, :neurons].T @ grads[:rows]``, for a ``total`` as ``add_product`` takes it.
 

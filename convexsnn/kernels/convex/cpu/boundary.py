@@ -22,7 +22,8 @@ from convexsnn.kernels.convex.boundary_types import (
 )
 from convexsnn.kernels.convex.cpu.network import Stored, neuron_weights
 from convexsnn.kernels.convex.types import Layer
-from convexsnn.kernels.cpu.simd import LANES, all_finite, array, arrays, dot, inline, kernel, leaf
+from convexsnn.kernels.cpu.compiling import inline, kernel, leaf
+from convexsnn.kernels.cpu.simd import LANES, all_finite, array, arrays, dot
 from convexsnn.kernels.cpu.vectors import lanes_of, list_above, load_part, spread
 from convexsnn.kernels.status import NOT_FINITE
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from convexsnn.kernels.convex.types import Dynamics
-from convexsnn.kernels.cpu.simd import inline
+from convexsnn.kernels.cpu.compiling import inline
 
 
 class Limits(NamedTuple):

@@ -1,7 +1,7 @@
 """Small positive definite systems, for use inside kernels."""
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.simd import outlined
+from convexsnn.kernels.cpu.compiling import outlined
 from convexsnn.kernels.cpu.vectors import lanes_of, load, spread, store
 
 SPARE_COLUMNS = 33  # of a matrix: one for the right side, and four of the widest vectors to run over its end

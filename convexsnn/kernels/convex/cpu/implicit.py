@@ -14,7 +14,8 @@ from convexsnn.kernels.convex.ramp_types import Solved
 from convexsnn.kernels.convex.reference.implicit import GIVE, REFINEMENTS
 from convexsnn.kernels.convex.reference.network import ASIDE, CENTER
 from convexsnn.kernels.convex.types import AveragesCotangent, ImplicitGradients, Layer
-from convexsnn.kernels.cpu.simd import LANES, allocating, array, copy_row, dot, inline, kernel, zero_rows
+from convexsnn.kernels.cpu.compiling import allocating, inline, kernel
+from convexsnn.kernels.cpu.simd import LANES, array, copy_row, dot, zero_rows
 from convexsnn.kernels.cpu.threads import summed_over_batch
 from convexsnn.kernels.cpu.vectors import lanes_of, list_above, load_part, spread
 from convexsnn.kernels.status import MISALIGNED, UNSOLVED

@@ -6,7 +6,8 @@ import numpy as np
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.convex.cpu.synapses import Synapses, row_of
-from convexsnn.kernels.cpu.simd import LANES, allocating, empty_rows, inline, like
+from convexsnn.kernels.cpu.compiling import allocating, inline
+from convexsnn.kernels.cpu.simd import LANES, empty_rows, like
 
 
 class Members(NamedTuple):

@@ -10,18 +10,8 @@ from convexsnn.kernels.convex import types
 from convexsnn.kernels.convex.cpu.synapses import Synapses
 from convexsnn.kernels.convex.reference.network import CENTER, REVIVED, VANISHED
 from convexsnn.kernels.convex.types import Layer
-from convexsnn.kernels.cpu.simd import (
-    LANES,
-    all_finite,
-    allocating,
-    array,
-    dot,
-    empty_rows,
-    inline,
-    like,
-    zero_row,
-    zero_rows,
-)
+from convexsnn.kernels.cpu.compiling import allocating, inline
+from convexsnn.kernels.cpu.simd import LANES, all_finite, array, dot, empty_rows, like, zero_row, zero_rows
 
 _NONE_SILENCED = np.zeros(0, np.bool_)
 _USUAL_ROWS = 100  # neurons that fire for some item of a batch

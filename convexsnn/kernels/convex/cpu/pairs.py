@@ -15,7 +15,8 @@ from convexsnn.kernels.convex.cpu.synapses import Synapses
 from convexsnn.kernels.convex.pair_types import BIAS, HEADROOM, RAMP_LIFT, RAMP_THRESHOLD, SILENT, Pair, PairTrial
 from convexsnn.kernels.convex.ramp_types import MEAN_LEVEL, Accuracy
 from convexsnn.kernels.convex.types import Dynamics, Window
-from convexsnn.kernels.cpu.simd import LANES, all_finite, array, inline, kernel
+from convexsnn.kernels.cpu.compiling import inline, kernel
+from convexsnn.kernels.cpu.simd import LANES, all_finite, array
 from convexsnn.kernels.cpu.threads import FAILED, SPIKE_COST, over_batch, spikes_a_call
 from convexsnn.kernels.status import DONE, NOT_FINITE, OVERFLOW, UNEXCITED, UNINHIBITED
 

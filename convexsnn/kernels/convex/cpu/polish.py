@@ -6,7 +6,8 @@ import numpy as np
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.convex.ramp_types import FLAT, LARGEST_MULTIPLIER, ROUNDS_A_NEURON
-from convexsnn.kernels.cpu.simd import allocating, inline, larger, outlined
+from convexsnn.kernels.cpu.compiling import allocating, inline, outlined
+from convexsnn.kernels.cpu.simd import larger
 from convexsnn.kernels.cpu.vectors import lanes_of, load, spread, store, total
 
 _PADDING = 8  # the widest vector of float64

@@ -29,7 +29,8 @@ from convexsnn.kernels.convex.ramp_types import (
     rounding_of,
 )
 from convexsnn.kernels.convex.types import NEVER, Layer, Window
-from convexsnn.kernels.cpu.simd import all_finite, allocating, array, inline, kernel, larger, like, outlined, zero_row
+from convexsnn.kernels.cpu.compiling import allocating, inline, kernel, outlined
+from convexsnn.kernels.cpu.simd import all_finite, array, larger, like, zero_row
 from convexsnn.kernels.cpu.threads import FAILED, SPIKE_COST, over_batch, spikes_a_call
 from convexsnn.kernels.status import DONE, NOT_FINITE, OVERFLOW, STUCK, UNPOLISHED
 

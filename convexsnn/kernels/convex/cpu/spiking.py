@@ -14,7 +14,8 @@ from convexsnn.kernels.convex.cpu.bursts import Limits, no_burst, one_more
 from convexsnn.kernels.convex.cpu.members import Members, member_row
 from convexsnn.kernels.convex.cpu.synapses import Synapses, row_of
 from convexsnn.kernels.convex.types import LONGEST_EPOCH, SLOWEST, Window
-from convexsnn.kernels.cpu.simd import LANES, allocating, find, inline, like, zero_row
+from convexsnn.kernels.cpu.compiling import allocating, inline
+from convexsnn.kernels.cpu.simd import LANES, find, like, zero_row
 from convexsnn.kernels.cpu.vectors import (
     higher_positive,
     highest_positive,

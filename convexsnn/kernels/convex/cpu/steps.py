@@ -12,20 +12,9 @@ from convexsnn.kernels.convex.cpu.bursts import Limits, no_burst, one_more
 from convexsnn.kernels.convex.cpu.network import Derived, Stored, derive
 from convexsnn.kernels.convex.cpu.synapses import row_of
 from convexsnn.kernels.convex.steps_types import Clock, Record, StepsProblem, StepsResult, result_shapes
+from convexsnn.kernels.cpu.compiling import allocating, inline, kernel
 from convexsnn.kernels.cpu.noise import stream, windows
-from convexsnn.kernels.cpu.simd import (
-    all_finite,
-    allocating,
-    array,
-    copy_row,
-    find,
-    inline,
-    kernel,
-    larger,
-    like,
-    zero_row,
-    zero_rows,
-)
+from convexsnn.kernels.cpu.simd import all_finite, array, copy_row, find, larger, like, zero_row, zero_rows
 from convexsnn.kernels.cpu.threads import FAILED, over_batch, spikes_a_call
 from convexsnn.kernels.reference.noise import WINDOW, pool_on_host
 from convexsnn.kernels.status import BEHIND, DONE, NOT_FINITE, OVER_BUDGET, OVERFLOW, SATURATED, STUCK

@@ -14,7 +14,8 @@ from convexsnn.kernels.convex.reference.network import network_of, stored_gradie
 from convexsnn.kernels.convex.reference.steps import surrogate_scales
 from convexsnn.kernels.convex.steps_types import Cotangent, Record, StepsGradients, StepsProblem, Tape
 from convexsnn.kernels.convex.types import Layer, Network, WeightGradients
-from convexsnn.kernels.cpu.simd import array, arrays, copy_row, inline, leaf, like, padded, scratch_rows
+from convexsnn.kernels.cpu.compiling import inline, leaf
+from convexsnn.kernels.cpu.simd import array, arrays, copy_row, like, padded, scratch_rows
 from convexsnn.kernels.cpu.threads import over_batch
 from convexsnn.kernels.status import overflow_status
 from convexsnn.kernels.surrogate_codes import SurrogateCode

@@ -3,7 +3,8 @@
 import math
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.simd import exp_negative, inline, larger, like
+from convexsnn.kernels.cpu.compiling import inline
+from convexsnn.kernels.cpu.simd import exp_negative, larger, like
 from convexsnn.kernels.surrogate_codes import ARC_TAN, EXPONENTIAL, FAST_SIGMOID, SIGMOID, TRIANGLE, SurrogateCode
 
 

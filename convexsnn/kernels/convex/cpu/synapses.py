@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.simd import inline, like
+from convexsnn.kernels.cpu.compiling import inline
+from convexsnn.kernels.cpu.simd import like
 from convexsnn.kernels.cpu.vectors import lanes_of, load, spread, store
 
 

@@ -13,7 +13,8 @@ from convexsnn.kernels.convex.cpu.network import Derived, Stored, derive
 from convexsnn.kernels.convex.cpu.spiking import Ending, Item, blank_item, first_epochs, forget, run_item
 from convexsnn.kernels.convex.cpu.synapses import Synapses
 from convexsnn.kernels.convex.types import NEVER, Averages, Dynamics, Layer, TrialResult, TrialStart, Window
-from convexsnn.kernels.cpu.simd import all_finite, array, arrays, copy_row, inline, kernel, larger, like, padded
+from convexsnn.kernels.cpu.compiling import inline, kernel
+from convexsnn.kernels.cpu.simd import all_finite, array, arrays, copy_row, larger, like, padded
 from convexsnn.kernels.cpu.threads import FAILED, SPIKE_COST, over_batch, spikes_a_call
 from convexsnn.kernels.status import DONE, NOT_FINITE, OVERFLOW
 

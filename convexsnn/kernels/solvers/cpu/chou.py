@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from convexsnn._arrays import Array
+from convexsnn.kernels.cpu.compiling import inline, kernel
 from convexsnn.kernels.cpu.noise import stream, uniform
-from convexsnn.kernels.cpu.simd import arrays, inline, kernel
+from convexsnn.kernels.cpu.simd import arrays
 from convexsnn.kernels.cpu.threads import over_batch
 from convexsnn.kernels.solvers.types import ONE_SIDED, STOCHASTIC, ChouNetwork, ChouState
 

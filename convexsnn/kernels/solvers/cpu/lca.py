@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from convexsnn.kernels.cpu.simd import arrays, inline, larger, leaf, like
+from convexsnn.kernels.cpu.compiling import inline, leaf
+from convexsnn.kernels.cpu.simd import arrays, larger, like
 from convexsnn.kernels.cpu.threads import over_batch
 from convexsnn.kernels.solvers.types import LCANetwork, LCAState
 

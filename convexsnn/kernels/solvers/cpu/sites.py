@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from convexsnn.kernels.cpu.simd import LANES, Array, arrays, find, inline, kernel, larger, like
+from convexsnn.kernels.cpu.compiling import inline, kernel
+from convexsnn.kernels.cpu.simd import LANES, Array, arrays, find, larger, like
 from convexsnn.kernels.cpu.threads import over_batch
 from convexsnn.kernels.solvers.types import SitesNetwork, SitesState
 
