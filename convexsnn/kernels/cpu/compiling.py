@@ -59,7 +59,7 @@ class _KernelLibrary(codegen.JITCodeLibrary):
                 self.add_linking_library(called)
 
     def finalize(self) -> None:
-        helpers = []
+        helpers: list[str] = []
         for module in (module for draft in self.drafts for module in draft.modules):
             helpers += _exported(module)
             self.add_llvm_module(module.clone())
