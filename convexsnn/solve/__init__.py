@@ -12,20 +12,17 @@ Every solver takes tensors, arrays, lists or data frames, with leading batch axe
 * ``backend``: as for ``ConvexSNN``.
 """
 
-import sys
-
-from convexsnn.solve.convolutional import conv_lasso
+from convexsnn.solve import _former_names
 from convexsnn.solve.cvxpy_layer import CvxpyLayer
-from convexsnn.solve.least_squares import lstsq
 from convexsnn.solve.modules import LearnedQP, SparseCoder
-from convexsnn.solve.papers import chou, lca
 from convexsnn.solve.papers.chou import ChouRun, IdealRun, Theorem, chou_network, ideal_network, least_squares_theorem
 from convexsnn.solve.papers.lca import LCARun, analog_lca, spiking_lca
-from convexsnn.solve.prepared import PreparedQP
-from convexsnn.solve.pursuit import basis_pursuit
-from convexsnn.solve.quadratic import lp, qp
+from convexsnn.solve.prepared import PreparedQP, lp, qp
+from convexsnn.solve.problems.convolution import conv_lasso
+from convexsnn.solve.problems.lasso import lasso, nnls
+from convexsnn.solve.problems.least_squares import lstsq
+from convexsnn.solve.problems.pursuit import basis_pursuit
 from convexsnn.solve.solution import Recording, Solution, Status
-from convexsnn.solve.sparse import lasso, nnls
 
 __all__ = [
     "ChouRun",
@@ -53,6 +50,4 @@ __all__ = [
     "spiking_lca",
 ]
 
-# Users' pickles and imports may name these classes by the modules solve.chou and solve.lca.
-sys.modules[f"{__name__}.chou"] = chou
-sys.modules[f"{__name__}.lca"] = lca
+_former_names.register()

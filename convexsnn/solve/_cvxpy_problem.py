@@ -14,7 +14,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from convexsnn.solve._engine import inputs
+from convexsnn.solve import _inputs as inputs
 
 _CONES = {"soc": "a second-order cone", "exp": "an exponential cone", "psd": "a semidefinite cone"}
 _CONES |= dict.fromkeys(("p3d", "pnd"), "a power cone")

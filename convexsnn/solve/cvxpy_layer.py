@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from convexsnn import _checks
-from convexsnn.solve._engine import inputs
-from convexsnn.solve._gradients.transformable import transformable
+from convexsnn.solve import _inputs as inputs
+from convexsnn.solve._transforms import transformable
 from convexsnn.solve.modules import solved
-from convexsnn.solve.quadratic import qp
+from convexsnn.solve.prepared import qp
 from convexsnn.solve.solution import Solution
 
 _OPTIONS = ("tol", "raw_tol", "max_steps", "polish", "slide", "backend")

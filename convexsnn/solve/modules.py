@@ -5,11 +5,10 @@ from torch import Tensor, nn
 
 from convexsnn import _checks
 from convexsnn.errors import UnsolvedError
-from convexsnn.solve._engine.narrow import on_host_if_narrow
-from convexsnn.solve._gradients.transformable import transformable
-from convexsnn.solve.quadratic import qp
+from convexsnn.solve._transforms import on_host_if_narrow, transformable
+from convexsnn.solve.prepared import qp
+from convexsnn.solve.problems.lasso import lasso
 from convexsnn.solve.solution import Solution
-from convexsnn.solve.sparse import lasso
 
 
 def solved(solution: Solution) -> Solution:

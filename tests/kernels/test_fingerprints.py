@@ -8,7 +8,7 @@ from helpers import ROOT, python
 from convexsnn.kernels.cpu import fingerprints
 
 TRIAL, CHOU = "convexsnn.kernels.convex.cpu.trial", "convexsnn.kernels.solvers.cpu.chou"
-SOLVER = "convexsnn.solve._compiled.program"
+SOLVER = "convexsnn.solve.problems.program"
 
 
 def forget():
@@ -23,7 +23,7 @@ def forget():
         ("kernels/cpu/simd.py", "LIMIT = 2\n", {TRIAL, CHOU, SOLVER}),
         ("kernels/convex/cpu/spiking.py", "LIMIT = 2\n", {TRIAL, SOLVER}),
         ("kernels/solvers/cpu/chou.py", "LIMIT = 2\n", {CHOU}),
-        ("solve/_engine/pacing.py", "LIMIT = 2\n", {SOLVER}),
+        ("solve/core/pacing.py", "LIMIT = 2\n", {SOLVER}),
     ],
 )
 def test_an_edit_reaches_the_kernels_that_use_it(file, line, affected, tmp_path, monkeypatch):

@@ -73,7 +73,7 @@ def test_least_squares_at_a_rank_that_stays_low():
 @pytest.mark.parametrize(("shape", "stride"), [((2, 2, 2), 1), ((3, 2, 2, 3), 2)])
 def test_conv_lasso(shape, stride, dense, monkeypatch):
     if not dense:
-        monkeypatch.setattr("convexsnn.solve._gradients.convolution._MOST_DENSE", 0)
+        monkeypatch.setattr("convexsnn.solve.problems.convolution._MOST_DENSE", 0)
     check(lambda *data: solve.conv_lasso(*data, stride, **EXACT), normal(*shape), normal(2, *shape[1:-2], 4, 6), 0.8)
 
 

@@ -9,7 +9,7 @@ from torch.nn.functional import conv_transpose2d
 
 from convexsnn import solve
 from convexsnn.solve import Status
-from convexsnn.solve._engine import faces
+from convexsnn.solve.core.working_set import WorkingSet
 
 INF = np.inf
 HEAVY = [[0.9, 0, 0.5], [0.5, 0.2, 0.5], [0.6, 0.2, 0.5], [1e3] * 3], [0.1, 0.9, 0, 1e3]
@@ -190,6 +190,8 @@ def test_raw_and_unpolished_results_never_slide():
 
 
 def test_a_face_too_large_to_factorise_still_gets_a_check(monkeypatch):
-    monkeypatch.setattr(faces, "_MOST_ENTRIES", 0)
-    sol = solve.lasso(*YEARS, 0)
-    assert sol.status == Status.OPTIMAL and sol.x.tolist() == pytest.approx([-101.8, 0.1], rel=1e-4)
+    monkeypatch.setattr("convexsnn.solve.problems.lasso._MOST_RIDGED", 0)
+    monkeypatch.setattr(WorkingSet, "_most_seats", lambda _: 0)
+    sol = solve.lasso(YEARS[0], [100, 100.1, 100.3], 0, l2=1e-20)
+    assert "slid" not in sol.message
+    assert sol.status == Status.OPTIMAL and sol.x.tolist() == pytest.approx([-202.7167, 0.15], rel=1e-4)

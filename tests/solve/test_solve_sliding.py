@@ -1,7 +1,5 @@
 """Sliding is linear algebra, but only spikes ever add a neuron."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import scipy.optimize
@@ -11,7 +9,8 @@ from helpers import FAST, assert_all_close, device_of, python, relative
 
 from convexsnn import solve
 from convexsnn.solve import Status
-from convexsnn.solve._engine import dense, driver, filters
+from convexsnn.solve.core.spikes import BackendNetwork
+from convexsnn.solve.core.working_set import WorkingSet
 
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(6, 10)), RNG.normal(size=6)
@@ -47,14 +46,13 @@ def test_with_no_budget_for_spikes_nothing_is_solved(name, slide):
 
 @pytest.mark.parametrize("name", CONSTRAINED)
 def test_nor_is_it_in_any_number_of_stages_if_no_neuron_can_fire(name, monkeypatch):
-    def silence(wiring):
-        fire = wiring.fire
-        monkeypatch.setattr(wiring, "fire", lambda self, margin, *rest: fire(self, 0 * margin - 1, *rest))
+    def silently(self):
+        self.stage.margin[:] = -1
+        fire(self)
 
-    silence(dense.DenseWiring)
-    silence(filters.Filters)
-    # Only the driver's name is changed, since Numba would compile a changed constant into its cache.
-    monkeypatch.setattr(driver, "pacing", SimpleNamespace(**{**vars(driver.pacing), "MOST_STAGES": 20}))
+    network = WorkingSet if name == "conv_lasso" else BackendNetwork
+    fire = network.fire
+    monkeypatch.setattr(network, "fire", silently)
     sol = CONSTRAINED[name](slide=True, backend="reference")
     assert sol.status == Status.UNCONVERGED and sol.steps == 0 and "slid" in sol.message
 

@@ -54,6 +54,11 @@ def spikes_a_call(neurons: int, setup: float) -> int:
     return int(max(_PIECE, setup / _SETUP_SHARE) / (neurons + SPIKE_COST)) + 1
 
 
+def threads_for(items: int, cost: float) -> int:
+    """How many are worth waking for items of so many operations each."""
+    return min(items, max(1, min(torch.get_num_threads(), int(items * cost / _WORTH_A_THREAD))))
+
+
 def over_batch(work: Work, items: int, cost: float, pieces: int = 4, setup: float = 0.0) -> bool:
     """Call ``work(first, stop)`` on pieces of ``range(items)``, until one fails. Returns whether one did.
 
@@ -75,7 +80,7 @@ def over_batch(work: Work, items: int, cost: float, pieces: int = 4, setup: floa
     if total < _WORTH_A_THREAD:
         finish(0, items)
         return stopped
-    threads = min(torch.get_num_threads(), items, int(total / _WORTH_A_THREAD))
+    threads = threads_for(items, cost)
     pieces = max(1, min(pieces, int(_SETUP_SHARE * total / threads / max(setup, 1))))
     size = items if threads == 1 else -(-items // (pieces * threads))
     size = max(1, min(size, 4 * int(max(_PIECE, setup / _SETUP_SHARE) / 4 / cost)))

@@ -1,10 +1,12 @@
 """What the solvers' kernels take. A raster has the length of the call, or 0 if it is not wanted."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from torch import Tensor
 
 ONE_SIDED, TWO_SIDED, STOCHASTIC = range(3)  # the spike rules of Chou's network
+_OPERATIONS = 5e8  # in one call: under a second, even if every neuron fires on every step
 
 
 class ChouNetwork(NamedTuple):
@@ -56,3 +58,16 @@ class SitesState(NamedTuple):
     counts: Tensor  # like ``rest``
     fired: Tensor  # all spikes, (batch,)
     log: Tensor  # (step, neuron) of the first spikes, (batch, room, 2)
+
+
+def pieces(steps: int, boundary: int, neurons: int) -> Iterator[tuple[int, int]]:
+    """Cut a long run into calls, between which Python sees Ctrl-C: the first step and the length of each.
+
+    None crosses the step ``boundary``.
+    """
+    t = 0
+    longest = max(1, int(_OPERATIONS / neurons**2))
+    while t < steps:
+        length = min((boundary if t < boundary else steps) - t, longest)
+        yield t, length
+        t += length

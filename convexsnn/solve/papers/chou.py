@@ -11,9 +11,11 @@ from torch import Tensor
 from convexsnn import _checks
 from convexsnn.errors import InfeasibleError, RunawayError, SaturationWarning, SimulationError
 from convexsnn.kernels import backends
-from convexsnn.solve._engine import chou_steps, inputs
-from convexsnn.solve._engine.narrow import on_host_if_narrow
+from convexsnn.kernels.solvers.types import ONE_SIDED, STOCHASTIC, TWO_SIDED, ChouNetwork, ChouState, pieces
+from convexsnn.solve import _inputs as inputs
+from convexsnn.solve._transforms import on_host_if_narrow
 
+_RULES = {"one_sided": ONE_SIDED, "two_sided": TWO_SIDED, "stochastic": STOCHASTIC}
 _SATURATED, _LEAST_JUDGED = 0.95, 100  # the share of steps with a spike that warns, in a run past its first steps
 _RANK = 1e-15  # of the largest singular value, for each row or column: about NumPy's rule
 
@@ -43,6 +45,23 @@ class ChouRun(NamedTuple):
         return (self.dt * b - self.strength * self.spikes.to(A.dtype) @ A.T).cumsum(0)
 
 
+def simulate(
+    rows: Tensor, charge: Tensor, threshold: float, rule: str, steps: int, recorded: int, backend: str
+) -> ChouState:
+    """Run from u = 0. The raster has the first ``recorded`` steps."""
+    items, n = charge.shape
+    kernels = backends.load(backend, charge.device)
+    potential, counts = charge.new_zeros(2, items, n)
+    fired = charge.new_zeros(items, dtype=torch.int64)
+    raster = charge.new_zeros(recorded, items, n, dtype=torch.int8)
+    key = torch.randint(2**62, (items,)).to(charge.device) if rule == "stochastic" else fired.clone()
+    state = ChouState(potential, counts, fired, raster)
+    net = ChouNetwork(charge.contiguous(), rows.contiguous(), key, float(threshold), _RULES[rule])
+    for t, length in pieces(steps, recorded, neurons=n):
+        kernels.chou(state._replace(raster=raster[t : t + length]), net._replace(key=key + t), length)
+    return state
+
+
 @on_host_if_narrow
 def chou_network(
     C: Any,
@@ -68,13 +87,11 @@ def chou_network(
     _checks.shape("C", C, *[max(len(C), 1) if C.dim() else 1] * 2)
     flat, batch = inputs.batched("current", current, len(C))
     _checks.count("steps", steps)
-    _checks.choice("rule", rule, chou_steps.RULES)
+    _checks.choice("rule", rule, _RULES)
     _checks.choice("backend", backend, backends.NAMES)
     for name, value in (("dt", dt), ("threshold", threshold), ("strength", strength)):
         _checks.number(name, value, positive=True)
-    u, counts, fired, raster = chou_steps.simulate(
-        strength * C.T, dt * flat, threshold, rule, steps, steps * record, backend
-    )
+    u, counts, fired, raster = simulate(strength * C.T, dt * flat, threshold, rule, steps, steps * record, backend)
     if not _checks.all_finite(u):
         raise RunawayError("The potentials overflowed: rescale C and current.")
     if steps >= _LEAST_JUDGED and (counts.abs() > _SATURATED * steps).any():

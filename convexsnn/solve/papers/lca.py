@@ -12,10 +12,9 @@ from torch import Tensor
 from convexsnn import _checks
 from convexsnn.errors import RunawayError
 from convexsnn.kernels import backends
-from convexsnn.kernels.solvers.types import LCANetwork, LCAState
-from convexsnn.solve._engine import inputs
-from convexsnn.solve._engine.narrow import on_host_if_narrow
-from convexsnn.solve._engine.pieces import pieces
+from convexsnn.kernels.solvers.types import LCANetwork, LCAState, pieces
+from convexsnn.solve import _inputs as inputs
+from convexsnn.solve._transforms import on_host_if_narrow
 
 
 class LCARun(NamedTuple):

@@ -1,1 +1,0 @@
-"""Gradients of solutions, by linear algebra on the KKT conditions of the neurons that fired."""

@@ -1,0 +1,1 @@
+"""Each problem poses itself as a network, judges a point, and differentiates the answer."""
