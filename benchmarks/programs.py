@@ -95,12 +95,19 @@ def _race(title: str, batch: Batch) -> None:
     standings(title, race(runners, 15, 5), worst_error=errors, spikes_an_item=spikes)
 
 
+BATCHES: dict[str, Callable[[], Batch]] = {
+    "256 QPs: 100 variables, 50 equalities, 50 inequalities": partial(dense, 256, 100, 50, 50),
+    "150 QPs: 64 non-negative variables, 40 equalities": sudoku_like,
+    "1,024 QPs: 10 variables, 30 inequalities": partial(dense, 1024, 10, 0, 30),
+    "The same, with matrices for each item": partial(dense, 1024, 10, 0, 30, matrices=(1024,)),
+    "64 QPs: 200 variables, 400 inequalities": partial(dense, 64, 200, 0, 400),
+    "The same, with large matrices for each item": partial(dense, 64, 200, 0, 400, matrices=(64,)),
+}
+
+
 def batches() -> None:
-    _race("256 QPs: 100 variables, 50 equalities, 50 inequalities", dense(256, 100, 50, 50))
-    _race("150 QPs: 64 non-negative variables, 40 equalities", sudoku_like())
-    _race("1,024 QPs: 10 variables, 30 inequalities", dense(1024, 10, 0, 30))
-    _race("The same, with matrices for each item", dense(1024, 10, 0, 30, matrices=(1024,)))
-    _race("64 QPs: 200 variables, 400 inequalities", dense(64, 200, 0, 400))
+    for title, batch in BATCHES.items():
+        _race(title, batch())
 
 
 def gradients() -> None:

@@ -11,12 +11,19 @@ _NO_BOUND = 1e30
 
 
 def _simple_bounds_first(A: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
-    """DAQP takes bounds on x itself apart from A, and is faster for it. Here they are the last rows, as -I."""
+    """DAQP takes bounds on x itself apart from A, and is faster for it. Here they are the last rows, as ±I."""
     m, n = A.shape[-2:]
-    if A.ndim > 2 or m < n or not np.array_equal(A[m - n :], -np.eye(n)):
+    if A.ndim > 2 or m < n or not np.array_equal(A[m - n :], A[-1, -1] * np.eye(n)) or abs(A[-1, -1]) != 1:
         return A, lower, upper
     general = slice(m - n)
-    return A[general], np.hstack([-upper[:, -n:], lower[:, general]]), np.hstack([-lower[:, -n:], upper[:, general]])
+    least, most = (lower[:, -n:], upper[:, -n:]) if A[-1, -1] > 0 else (-upper[:, -n:], -lower[:, -n:])
+    return A[general], np.hstack([least, lower[:, general]]), np.hstack([most, upper[:, general]])
+
+
+def arguments(P: np.ndarray, q: np.ndarray, A: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple:
+    """Those of ``daqp.solve``, for one program."""
+    A, (lower,), (upper,) = _simple_bounds_first(A, lower.clip(min=-_NO_BOUND)[None], upper.clip(max=_NO_BOUND)[None])
+    return P, q, A, upper, lower, np.where(lower == upper, _EQUALITY, 0).astype(np.intc)
 
 
 def solve(warm: bool, P: np.ndarray, q: np.ndarray, A: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
