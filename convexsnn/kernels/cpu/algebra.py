@@ -4,11 +4,12 @@ A call of BLAS, or one of LLVM's own loops, spends more on getting started than 
 """
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.compiling import outlined
+from convexsnn.kernels.cpu.compiling import helper, outlined
 from convexsnn.kernels.cpu.simd import larger as larger
 from convexsnn.kernels.cpu.vectors import (
     Vector,
-    lane,
+    higher_positive,
+    highest_positive,
     lanes_of,
     list_above,
     load,
@@ -16,13 +17,14 @@ from convexsnn.kernels.cpu.vectors import (
     magnitude,
     spread,
     store,
+    store_part,
     total,
 )
 
 _SHORT = 3  # vectors, up to which a sum of rows stays in registers
 
 
-@outlined
+@helper
 def dot(a: Array, b: Array) -> float:
     lanes = lanes_of(a)
     k = 0
@@ -35,14 +37,37 @@ def dot(a: Array, b: Array) -> float:
     return total(even + odd + load_part(a, k) * load_part(b, k) + load_part(a, k + lanes) * load_part(b, k + lanes))
 
 
-@outlined
+@helper
 def add(into: Array, scale: float, row: Array) -> None:
-    lanes = lanes_of(into)
     factor = spread(into, scale)
-    for k in range(0, len(into) - lanes + 1, lanes):
+    whole = len(into) & -lanes_of(into)
+    for k in range(0, whole, lanes_of(into)):
         store(into, k, load(into, k) + factor * load(row, k))
-    for k in range(len(into) & -lanes, len(into)):
-        into[k] += scale * row[k]
+    _add_vector(into, whole, factor * load_part(row, whole))
+
+
+@helper
+def assign(into: Array, row: Array) -> None:
+    whole = len(into) & -lanes_of(into)
+    for k in range(0, whole, lanes_of(into)):
+        store(into, k, load(row, k))
+    store_part(into, whole, load_part(row, whole))
+
+
+@helper
+def clear(values: Array) -> None:
+    whole = len(values) & -lanes_of(values)
+    for k in range(0, whole, lanes_of(values)):
+        store(values, k, spread(values, 0))
+    store_part(values, whole, spread(values, 0))
+
+
+@helper
+def largest(values: Array) -> float:
+    top = spread(values, 0)
+    for k in range(0, len(values), lanes_of(values)):
+        top = higher_positive(top, magnitude(load_part(values, k)))
+    return highest_positive(top)
 
 
 @outlined
@@ -72,14 +97,10 @@ def times(out: Array, matrix: Array, vector: Array) -> None:
         out[d] = total(of_d)
 
 
-@outlined
+@helper
 def _add_vector(into: Array, first: int, value: Vector) -> None:
-    """As far as ``into`` goes. A store through a mask would be slower on some processors."""
-    if first + lanes_of(into) <= len(into):
-        store(into, first, load(into, first) + value)
-        return
-    for k in range(first, len(into)):
-        into[k] += lane(value, k - first)
+    """As far as ``into`` goes."""
+    store_part(into, first, load_part(into, first) + value)
 
 
 @outlined
@@ -115,7 +136,7 @@ def add_mix(into: Array, scale: float, weights: Array, matrix: Array) -> None:
         add(into, scale * weights[waiting], matrix[waiting])
 
 
-@outlined
+@helper
 def above(into: Array, values: Array, level: float) -> int:
     count = 0
     lanes = lanes_of(values)
@@ -127,7 +148,7 @@ def above(into: Array, values: Array, level: float) -> int:
     return count
 
 
-@outlined
+@helper
 def nonzero(into: Array, values: Array) -> int:
     count = 0
     for k in range(0, len(values), lanes_of(values)):
@@ -135,7 +156,7 @@ def nonzero(into: Array, values: Array) -> int:
     return count
 
 
-@outlined
+@helper
 def add_listed(into: Array, weights: Array, which: Array, matrix: Array) -> None:
     """The sums stay in registers, four vectors at a time."""
     lanes = lanes_of(into)

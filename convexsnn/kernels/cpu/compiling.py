@@ -15,8 +15,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numba
-from llvmlite import binding
-from numba.core import codegen, compiler, imputils, registry
+from llvmlite import binding, ir
+from numba.core import codegen, compiler, imputils, registry, typed_passes, untyped_passes
 from numba.extending import lower_builtin, type_callable
 
 from convexsnn.kernels.cpu.fingerprints import fingerprint
@@ -25,17 +25,49 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # NaN and infinity keep their meaning: silenced neurons have infinite thresholds.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
+# Kernels have neither closures nor arithmetic on whole arrays. Looking for them would add a twentieth to the time.
+_UNUSED_PASSES = untyped_passes.InlineClosureLikes, typed_passes.NopythonRewrites
+
+
+def _exported(module: Any) -> Iterator[Any]:
+    for function in module.functions:
+        if not function.is_declaration and function.linkage == binding.Linkage.external:
+            yield function
+
+
+def _keep_loops_short(module: Any) -> None:
+    """Tell LLVM neither to unroll nor to interleave them. A branch to an earlier block closes a loop."""
+    no_unrolling = module.add_metadata(["llvm.loop.unroll.runtime.disable"])
+    no_interleaving = module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(1)])
+    hints = ir.MDValue(module, [], name=str(len(module.metadata)))
+    hints.operands = hints, no_unrolling, no_interleaving
+    for function in module.functions:
+        earlier = set()
+        for block in function.blocks:
+            earlier.add(block.name)
+            if any(isinstance(to, ir.Block) and to.name in earlier for to in block.terminator.operands):
+                block.terminator.set_metadata("llvm.loop", hints)
 
 
 class _Draft(codegen.JITCodeLibrary):
     """A helper's code as Numba wrote it, and the libraries that it calls."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, inlining: str | None, short_loops: bool) -> None:
+        """``inlining`` is LLVM's attribute, if there is to be one."""
         super().__init__(registry.cpu_target.target_context.codegen(), name)
+        self.inlining = inlining
+        self.short_loops = short_loops
         self.modules: list[Any] = []
         self.called: list[Any] = []
 
+    def add_ir_module(self, module: Any) -> None:
+        if self.short_loops:
+            _keep_loops_short(module)
+        super().add_ir_module(module)
+
     def add_llvm_module(self, module: Any) -> None:
+        for function in _exported(module) if self.inlining else ():
+            function.add_function_attribute(self.inlining)
         self.modules.append(module)
 
     def add_linking_library(self, library: Any) -> None:
@@ -49,6 +81,11 @@ class _KernelLibrary(codegen.JITCodeLibrary):
         super().__init__(generator, name)
         self.enable_object_caching()
         self.drafts: dict[_Draft, None] = {}
+        self.own_functions: list[str] = []
+
+    def add_llvm_module(self, module: Any) -> None:
+        self.own_functions += (function.name for function in _exported(module))
+        super().add_llvm_module(module)
 
     def add_linking_library(self, library: Any) -> None:
         if not isinstance(library, _Draft):
@@ -59,22 +96,25 @@ class _KernelLibrary(codegen.JITCodeLibrary):
                 self.add_linking_library(called)
 
     def finalize(self) -> None:
-        helpers: list[str] = []
+        whole = self.get_function(self.own_functions[0]).module
         for module in (module for draft in self.drafts for module in draft.modules):
-            helpers += _exported(module)
-            self.add_llvm_module(module.clone())
-        for name in helpers:  # so that LLVM may drop a helper that it has inlined, and any argument that is not used
-            self.get_function(name).linkage = binding.Linkage.internal
+            module.data_layout = whole.data_layout
+            whole.link_in(module, preserve=True)
+        for function in _exported(whole):
+            if function.name not in self.own_functions:  # then LLVM may drop it once inlined, and any unused argument
+                function.linkage = binding.Linkage.internal
         super().finalize()
 
 
-def _exported(module: Any) -> Iterator[str]:
-    for function in module.functions:
-        if not function.is_declaration and function.linkage == binding.Linkage.external:
-            yield function.name
+class _Compiler(compiler.Compiler):
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [(step, text) for step, text in pipeline.passes if step not in _UNUSED_PASSES]
+        pipeline.finalize()
+        return [pipeline]
 
 
-class _KernelCompiler(compiler.Compiler):
+class _KernelCompiler(_Compiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
         collecting = gc.isenabled()
@@ -114,7 +154,7 @@ def leaf(function: Callable[..., Any]) -> Any:
     return kernel(function, allocates=False)
 
 
-def _helper(function: _Function, allocates: bool, always_inlined: bool) -> _Function:
+def _helper(function: _Function, allocates: bool, inlining: str | None, short_loops: bool = False) -> _Function:
     """Python can still call it as it is."""
     parameters = inspect.signature(function)
 
@@ -124,10 +164,9 @@ def _helper(function: _Function, allocates: bool, always_inlined: bool) -> _Func
         flags = target.options.parse_as_flags(compiler.Flags(), _OPTIONS)
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.nrt = allocates
-        flags.forceinline = always_inlined
-        draft = _Draft(function.__qualname__)
+        draft = _Draft(function.__qualname__, inlining, short_loops)
         contexts = target.typing_context, target.target_context
-        return compiler.compile_extra(*contexts, function, argument_types, None, flags, {}, draft)
+        return compiler.compile_extra(*contexts, function, argument_types, None, flags, {}, draft, _Compiler)
 
     def infer(*args: Any, **named: Any) -> Any:
         return translated(parameters.bind(*args, **named).args).signature
@@ -148,14 +187,19 @@ def inline(function: _Function) -> _Function:
 
     So it may return an array only to another such helper: one that counts references would free it.
     """
-    return _helper(function, allocates=False, always_inlined=True)
+    return _helper(function, allocates=False, inlining="alwaysinline")
 
 
 def outlined(function: _Function) -> _Function:
     """A helper like an ``inline`` one, that does enough to be worth a call."""
-    return _helper(function, allocates=False, always_inlined=False)
+    return _helper(function, allocates=False, inlining="noinline")
 
 
 def allocating(function: _Function) -> _Function:
     """A helper of kernels that makes arrays."""
-    return _helper(function, allocates=True, always_inlined=False)
+    return _helper(function, allocates=True, inlining=None)
+
+
+def helper(function: _Function) -> _Function:
+    """One whose loops are mostly short, so that unrolling them would not pay. LLVM chooses whether to inline it."""
+    return _helper(function, allocates=False, inlining=None, short_loops=True)

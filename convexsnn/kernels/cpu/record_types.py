@@ -21,6 +21,7 @@ from numba.extending import (
 )
 
 from convexsnn.kernels.cpu.compiling import leaf
+from convexsnn.kernels.cpu.simd import array_view
 
 _BYTES = ir.IntType(8).as_pointer()
 _INT64 = ir.IntType(64)
@@ -86,24 +87,12 @@ def _fixed(builder: Any, base: Any, offset: int, kind: Any) -> Any:
 
 
 def _array(context: Any, builder: Any, kind: Any, numpy_object: Any) -> Any:
-    """A view that counts no references."""
-    model = context.data_model_manager[kind]
     dimensions = _fixed(builder, numpy_object, _DIMENSIONS, _BYTES)
-    itemsize = _INT64(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
-    array = model.get_value_type()(None)
-    stride = itemsize
-    count = _INT64(1)
-    for axis in reversed(range(kind.ndim)):
-        length = _fixed(builder, dimensions, axis * _WORD, _INT64)
+    shape = [_fixed(builder, dimensions, axis * _WORD, _INT64) for axis in range(kind.ndim)]
+    for length in shape:
         length.set_metadata("range", builder.module.add_metadata([_INT64(0), _INT64(2**48)]))
-        array = builder.insert_value(array, length, [model.get_field_position("shape"), axis])
-        array = builder.insert_value(array, stride, [model.get_field_position("strides"), axis])
-        stride = builder.mul(stride, length)
-        count = builder.mul(count, length)
     data = _fixed(builder, numpy_object, _DATA, context.get_data_type(kind.dtype).as_pointer())
-    for name, value in (("data", data), ("itemsize", itemsize), ("nitems", count)):
-        array = builder.insert_value(array, value, model.get_field_position(name))
-    return array
+    return array_view(context, builder, kind, data, shape)
 
 
 @lower_getattr_generic(RecordType)

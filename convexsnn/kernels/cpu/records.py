@@ -10,7 +10,7 @@ Where Numba cannot be imported, all of this runs as plain, slow Python.
 import ctypes
 import inspect
 from collections.abc import Callable
-from types import NoneType
+from types import MethodType, NoneType
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, TypeVar, cast, get_args, get_origin
 
 import numpy as np
@@ -48,7 +48,7 @@ _NUMBERS = {bool: ctypes.c_bool, int: ctypes.c_int64, float: ctypes.c_double}
 
 def helper(function: _Function) -> _Function:
     """A function for compiled methods to call."""
-    return compiling.outlined(function) if HAS_NUMBA else function
+    return compiling.helper(function) if HAS_NUMBA else function
 
 
 class _Compiled:
@@ -58,6 +58,7 @@ class _Compiled:
         self.function = function
         self.entry: Callable[[Any], Any] | None = None if HAS_NUMBA else np.errstate(all="ignore")(function)
         self.address: int | None = None
+        self.served: set[type] = set()  # the classes that have it
 
     def __set_name__(self, owner: type["Record"], name: str) -> None:
         self.owner = owner
@@ -68,10 +69,10 @@ class _Compiled:
             return self
         if self.entry is None:
             self.entry, self.address = record_types.compile_method(self.function, self.owner)
-        if getattr(type(record), self.name) is self:  # and not reached through ``super``
-            record.addresses[record.methods[self.name].slot] = self.address
-        entry = self.entry
-        return lambda: entry(record)
+        if owner not in self.served and getattr(owner, self.name) is self:  # and not reached through ``super``
+            self.served.add(owner)
+            owner.addresses[owner.methods[self.name].slot] = self.address
+        return MethodType(self.entry, record)
 
 
 def compiled(function: _Function) -> _Function:

@@ -1,6 +1,6 @@
 """Scalar pieces that LLVM can vectorise, and the padded rows that kernels work on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
@@ -66,15 +66,28 @@ def empty_rows(model: Array, rows: int, length: int) -> Array:
 @allocating
 def zero_rows(model: Array, rows: int, length: int) -> Array:
     result = empty_rows(model, rows, length)
-    for row in range(rows):
-        for i in range(result.shape[1]):
-            result[row, i] = 0
+    result.fill(0)
     return result
 
 
 @allocating
 def zero_row(model: Array, length: int) -> Array:
     return zero_rows(model, 1, length)[0]
+
+
+def array_view(context: Any, builder: Any, kind: Any, data: Any, shape: Sequence[Any]) -> Any:
+    """In LLVM's terms: a C-contiguous array of Numba's that counts no references."""
+    model = context.data_model_manager[kind]
+    itemsize = ir.IntType(64)(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+    view = model.get_value_type()(None)
+    count = ir.IntType(64)(1)
+    for axis in reversed(range(kind.ndim)):
+        view = builder.insert_value(view, shape[axis], [model.get_field_position("shape"), axis])
+        view = builder.insert_value(view, builder.mul(count, itemsize), [model.get_field_position("strides"), axis])
+        count = builder.mul(count, shape[axis])
+    for name, value in (("data", data), ("itemsize", itemsize), ("nitems", count)):
+        view = builder.insert_value(view, value, model.get_field_position(name))
+    return view
 
 
 @intrinsic
@@ -111,11 +124,24 @@ def _match(_: Any, values: Any, start: Any, wanted: Any) -> Any:
 
 
 @intrinsic
+def _as_rows(_: Any, array: Any, rows: Any, width: Any) -> Any:
+    kind = array.copy(ndim=2)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source, *shape = args
+        return array_view(context, builder, kind, context.make_array(array)(context, builder, source).data, shape)
+
+    return (kind(array, numba.int64, numba.int64), generate) if array.layout == "C" else None
+
+
+@intrinsic
 def _trailing_zeros(_: Any, bits: Any) -> Any:
     return bits(bits), lambda context, builder, signature, args: builder.cttz(*args, ir.IntType(1)(0))
 
 
 matches: Callable[[Array, int, float], int] = _match
+# as_rows(array, rows, width) views its first elements as a matrix. Unlike ``reshape``, it costs nothing.
+as_rows: Callable[[Array, int, int], Array] = _as_rows
 # like(model, value) casts to the type of model; a bare literal would turn float32 into float64.
 like: Callable[[Any, Any], Any] = _like
 # larger(a, b) is a maximum that can be a vector reduction.

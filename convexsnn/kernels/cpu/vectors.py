@@ -19,6 +19,7 @@ from convexsnn.kernels.cpu.simd import VECTOR_BYTES
 Vector: TypeAlias = Any
 Index: TypeAlias = int | tuple[int, ...]
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_HAS_FAST_MASKS = VECTOR_BYTES == 64  # before AVX-512, a store through a mask is slow on some processors
 _MOST_TABULATED = 8  # lanes, which take a table of 2 kB. Only AVX-512 has more, and it has an instruction instead.
 
 
@@ -144,6 +145,25 @@ def _load_part(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def _store_part(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, left = _locate(context, builder, signature, args)
+        vector = args[-1]
+        if _HAS_FAST_MASKS:
+            name = f"masked.store.v{value.lanes}f{value.dtype.bitwidth}.p0"
+            call_llvm(builder, name, ir.VoidType(), vector, pointer, _INT32(4), first_lanes(builder, left, value.lanes))
+        else:
+            numbers = builder.bitcast(pointer, vector.type.element.as_pointer())
+            for lane in range(value.lanes):
+                with builder.if_then(builder.icmp_signed("<", _INT64(lane), left)):
+                    builder.store(builder.extract_element(vector, _INT32(lane)), builder.gep(numbers, [_INT64(lane)]))
+        return context.get_dummy_value()
+
+    fits = array.layout == "C" and value == VectorType(array.dtype)
+    return (numba.void(array, index, value), generate) if fits else None
+
+
+@intrinsic
 def _magnitude(_: Any, a: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return call_llvm(builder, f"fabs.v{a.lanes}f{a.dtype.bitwidth}", context.get_value_type(a), *args)
@@ -239,8 +259,9 @@ lanes_of: Callable[[Array], int] = _lanes_of
 spread: Callable[[Array, float], Vector] = _spread
 load: Callable[[Array, Index], Vector] = _load
 store: Callable[[Array, Index, Vector], None] = _store
-# It stops at the end of a row that is not padded. Lanes beyond it load as zero.
+# These stop at the end of a row that is not padded. Lanes beyond it load as zero.
 load_part: Callable[[Array, Index], Vector] = _load_part
+store_part: Callable[[Array, Index, Vector], None] = _store_part
 magnitude: Callable[[Vector], Vector] = _magnitude
 lane: Callable[[Vector, int], float] = _lane
 total: Callable[[Vector], float] = _total  # of the lanes

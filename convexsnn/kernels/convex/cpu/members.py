@@ -7,7 +7,7 @@ import numpy as np
 from convexsnn._arrays import Array
 from convexsnn.kernels.convex.cpu.synapses import Synapses, row_of
 from convexsnn.kernels.cpu.compiling import allocating, inline
-from convexsnn.kernels.cpu.simd import LANES, empty_rows, like
+from convexsnn.kernels.cpu.simd import LANES, as_rows, empty_rows, like
 
 
 class Members(NamedTuple):
@@ -40,7 +40,7 @@ def room_for_members(whole: Synapses) -> Members:
 def first_members(room: Members, count: int, cost: float) -> Members:
     """The first ``count`` of ``room.neurons``, with no row gathered yet. The rows are packed, to share cache lines."""
     kept, width = len(room.rows), count + -count % LANES
-    rows = room.rows.reshape(room.rows.size)[: kept * width].reshape(kept, width)
+    rows = as_rows(room.rows, kept, width)
     for place in range(min(kept, count)):
         room.owners[place] = -1
     return Members(room.whole, room.neurons[:count], room.signs[:count], cost, rows, room.owners)

@@ -30,7 +30,7 @@ from convexsnn.kernels.convex.ramp_types import (
 )
 from convexsnn.kernels.convex.types import NEVER, Layer, Window
 from convexsnn.kernels.cpu.compiling import allocating, inline, kernel, outlined
-from convexsnn.kernels.cpu.simd import all_finite, array, larger, like, zero_row
+from convexsnn.kernels.cpu.simd import all_finite, array, as_rows, larger, like, zero_row
 from convexsnn.kernels.cpu.threads import FAILED, SPIKE_COST, over_batch, spikes_a_call
 from convexsnn.kernels.status import DONE, NOT_FINITE, OVERFLOW, STUCK, UNPOLISHED
 
@@ -99,7 +99,7 @@ def _fire(item: Item, unit: _Unit, room: Members | None, window: Window, limits:
         return race(item, unit.synapses, THRESHOLD, window, limits)
     item.margin[:] = -THRESHOLD
     members = first_members(room, len(room.neurons), 0.0)
-    return run_item(item, members, 0.0, window, first_epochs(0.0, window), limits, item.area[:0].reshape(0, 2))
+    return run_item(item, members, 0.0, window, first_epochs(0.0, window), limits, as_rows(item.area, 0, 2))
 
 
 @inline

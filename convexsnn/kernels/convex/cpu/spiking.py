@@ -15,7 +15,7 @@ from convexsnn.kernels.convex.cpu.members import Members, member_row
 from convexsnn.kernels.convex.cpu.synapses import Synapses, row_of
 from convexsnn.kernels.convex.types import LONGEST_EPOCH, SLOWEST, Window
 from convexsnn.kernels.cpu.compiling import allocating, inline
-from convexsnn.kernels.cpu.simd import LANES, find, like, zero_row
+from convexsnn.kernels.cpu.simd import LANES, as_rows, find, like, zero_row
 from convexsnn.kernels.cpu.vectors import (
     higher_positive,
     highest_positive,
@@ -125,7 +125,7 @@ def _advance(item: Item, wait: float, scale: float, rows: Array, row: int, size:
 @inline
 def _catch_up(item: Item, wait: float, scale: float) -> _Peaks:
     """``_advance`` without a spike."""
-    return _advance(item, wait, scale, item.speed.reshape(1, len(item.speed)), 0, 0.0)
+    return _advance(item, wait, scale, as_rows(item.speed, 1, len(item.speed)), 0, 0.0)
 
 
 @inline

@@ -14,7 +14,7 @@ from convexsnn.kernels.convex.cpu.spiking import Ending, Item, blank_item, first
 from convexsnn.kernels.convex.cpu.synapses import Synapses
 from convexsnn.kernels.convex.types import NEVER, Averages, Dynamics, Layer, TrialResult, TrialStart, Window
 from convexsnn.kernels.cpu.compiling import inline, kernel
-from convexsnn.kernels.cpu.simd import all_finite, array, arrays, copy_row, larger, like, padded
+from convexsnn.kernels.cpu.simd import all_finite, array, arrays, as_rows, copy_row, larger, like, padded
 from convexsnn.kernels.cpu.threads import FAILED, SPIKE_COST, over_batch, spikes_a_call
 from convexsnn.kernels.status import DONE, NOT_FINITE, OVERFLOW
 
@@ -112,7 +112,7 @@ def _layer_items(
     result: Any,
     status: Array,
 ) -> int:
-    epochs, no_log = first_epochs(stored.leak, window), total[:0].reshape(0, 2)
+    epochs, no_log = first_epochs(stored.leak, window), as_rows(total, 0, 2)
     for index in range(first, stop):
         if not (net.finite and all_finite(drive[index])):
             status[index] = NOT_FINITE
