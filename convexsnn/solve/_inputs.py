@@ -13,7 +13,6 @@ from convexsnn.kernels import backends
 
 _DEFAULT_TOL = {torch.float64: 1e-6, torch.float32: 1e-4}  # float32's is a thousand roundings of the answer
 _MOST_FACTORED = 100_000_000  # entries of a matrix that is decomposed. About ten copies are made, which is 8 GB.
-_NO_BOUND = 1e20  # as in OSQP and HiGHS
 _FLOAT64 = np.dtype(np.float64)
 
 
@@ -72,28 +71,31 @@ class Intake:
 
     def array(self, name: str, value: Any) -> Array:
         """On the host, in float64 and C-contiguous."""
+        if type(value) is Tensor and value.is_cpu and self.found_device in (None, _checks.CPU) and _is_plain(value):
+            self.found_device = _checks.CPU
+            value = value.numpy()
         if type(value) is np.ndarray and value.dtype is _FLOAT64 and value.flags.carray:
             self.wide = True
             return value
         on_host = _checks.cast(self.tensor(name, value).cpu(), torch.float64)
         return np.asarray(on_host.numpy(force=True), order="C")
 
-    def finite(self, name: str, value: Any) -> Array:
+    def finite(self, name: str, value: Any, copy: bool = False) -> Array:
         array = self.array(name, value)
         if np.count_nonzero(np.isfinite(array)) < array.size:
             raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
-        return array
+        return array.copy() if copy else array
 
     def bound(self, name: str, value: Any, missing: float, rows: int) -> Array:
-        if value is None:
-            return np.full(rows, missing)
-        array = self.array(name, value)
-        unusual = array.size - np.count_nonzero(np.abs(array) < _NO_BOUND)
-        if unusual and unusual > np.count_nonzero(np.isinf(array)):
-            if np.isnan(array).any():
-                raise ValueError(f"{name} holds NaN; use ±inf for a missing bound")
-            array = np.where(array >= _NO_BOUND if missing > 0 else array <= -_NO_BOUND, missing, array)
-        return array if array.ndim else np.full(rows, array)
+        array = np.array(missing) if value is None else self.array(name, value)
+        return array if array.ndim else array.repeat(rows)
+
+
+def _is_plain(value: Tensor) -> bool:
+    """Whether NumPy can share its memory."""
+    return (
+        value.dtype is torch.float64 and value.layout is torch.strided and not (value.requires_grad or value.is_neg())
+    )
 
 
 def convert(**given: Any) -> tuple[list[Tensor], torch.dtype]:

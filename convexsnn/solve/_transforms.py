@@ -7,7 +7,7 @@ usual, and later takes that solution's gradient. Those on a device without float
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -24,6 +24,7 @@ _Solver = TypeVar("_Solver", bound=Callable[..., Solution])
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _FIELDS = tuple(field.name for field in dataclasses.fields(Solution) if field.type is Tensor)
+_NO_TENSORS = frozenset([np.ndarray, type(None), bool, int, float])
 _WARM = ("x", "dual")  # what a warm start reads of a Solution
 
 
@@ -129,13 +130,18 @@ class _Solve(torch.autograd.Function):
         return _Solve.apply(call, *batch), (0,) * len(_FIELDS)
 
 
+def _tensors_among(values: Iterable[Any]) -> list[Tensor]:
+    """A control loop pays for this at each call, and ``isinstance`` is slow to say no."""
+    return [value for value in values if type(value) not in _NO_TENSORS and isinstance(value, Tensor)]
+
+
 def is_transformed(*values: Any) -> bool:
     """Under ``grad`` even a new tensor is wrapped, whatever the arguments are."""
     if torch.compiler.is_compiling():
         return False
     try:
-        for value in (torch.empty(0), *values):
-            if isinstance(value, Tensor) and value.layout == torch.strided:
+        for value in (torch.empty(0), *_tensors_among(values)):
+            if value.layout == torch.strided:
                 value.data_ptr()
     except RuntimeError:
         return True
@@ -188,8 +194,8 @@ def on_host_if_narrow(solver: Callable[_Arguments, _Result]) -> Callable[_Argume
 
     @functools.wraps(solver)
     def call(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        for value in (*args, *options.values()):
-            if isinstance(value, Tensor) and _checks.widest_dtype(value.device) != torch.float64:
+        for value in _tensors_among((*args, *options.values())):
+            if _checks.widest_dtype(value.device) != torch.float64:
                 backends.resolve("auto", value.device)  # which says so, once
                 on_host: Any = [_moved(each, _checks.CPU) for each in args]
                 named: Any = {name: _moved(each, _checks.CPU) for name, each in options.items()}

@@ -17,6 +17,19 @@ class InNumPy:
     larger = staticmethod(max)
 
     @staticmethod
+    def assign(into: Array, row: Array) -> None:
+        into[:] = row[: len(into)]
+
+    @staticmethod
+    def clear(values: Array) -> None:
+        values[:] = 0
+
+    @staticmethod
+    def largest(values: Array) -> float:
+        """The infinity norm."""
+        return np.abs(values).max(initial=0)
+
+    @staticmethod
     def dot(a: Array, b: Array) -> float:
         return np.float64(a @ b[: len(a)])
 
@@ -57,22 +70,19 @@ above = _basics.above
 add = _basics.add
 add_listed = _basics.add_listed
 add_mix = _basics.add_mix
+assign = _basics.assign
+clear = _basics.clear
 dot = _basics.dot
 larger = _basics.larger
+largest = _basics.largest
 nonzero = _basics.nonzero
 times = _basics.times
 
 
 @helper
-def assign(into: Array, row: Array) -> None:
-    for k in range(len(into)):
-        into[k] = row[k]
-
-
-@helper
-def clear(values: Array) -> None:
-    for k in range(len(values)):
-        values[k] = 0
+def lower_flags(flags: Array) -> None:
+    for k in range(len(flags)):
+        flags[k] = False
 
 
 @helper
@@ -90,15 +100,6 @@ def smaller(a: float, b: float) -> float:
 @helper
 def clamp(value: float, least: float, most: float) -> float:
     return smaller(larger(value, least), most)
-
-
-@helper
-def largest(values: Array) -> float:
-    """The infinity norm."""
-    top = 0.0
-    for k in range(len(values)):
-        top = larger(top, abs(values[k]))
-    return top
 
 
 @helper

@@ -1,23 +1,21 @@
 """Taking a batch through the loop, on several threads, and the ``Solution`` that tells the user how it ended."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.threads import over_batch, threads_for
+from convexsnn.kernels.cpu.threads import over_batch
 from convexsnn.solve._inputs import Options
 from convexsnn.solve.core import pacing
 from convexsnn.solve.core.loop import Solver
 from convexsnn.solve.core.problem import Results, Settings
 from convexsnn.solve.solution import Recording, Solution, Status
 
-_Solver = TypeVar("_Solver", bound=Solver)
 _PIECES = 8  # for each thread, which even out items of unequal cost
 _ADVICE = {
     Status.INFEASIBLE: "infeasible: the constraints contradict each other, so loosen the bounds",
@@ -65,60 +63,55 @@ class Batch:
             slid=np.empty(count, bool),
         )
 
-    def run(self, lend: Callable[[], _Solver], items: Array, cost: float) -> list[_Solver]:
-        """Solve those items, with a solver from ``lend`` for each thread. Returns the solvers."""
-        solvers = [lend() for _ in range(threads_for(len(items), cost))]
+    def run(self, solvers: Sequence[Solver], items: Array) -> None:
+        """Solve those items, with a thread for each solver."""
         for solver in solvers:
-            solver.settings = self.settings
-            solver.results = self.results
-            solver.items = items
             solver.turn = solver.stop = 0
-            if self.settings.recorded:
+            if getattr(solver, "notes", None) is not self.notes:  # it has not run for this batch before
                 solver.notes = self.notes
-                solver.net.stage.log = np.zeros((min(pacing.LOGGED // self.count, pacing.LOGGED_AN_ITEM), 2))
+                solver.settings = self.settings
+                solver.results = self.results
+                solver.items = items
+                room = min(pacing.LOGGED // self.count, pacing.LOGGED_AN_ITEM) if self.settings.recorded else 0
+                solver.net.stage.log = np.zeros((room, 2))
         if len(solvers) == 1:
             (solver,) = solvers
             solver.stop = len(items)
             while solver.turn < solver.stop:
                 solver.unpaused = 0
                 solver.advance()
-        elif solvers:
+        else:
             _share_out(solvers, len(items))
-        for solver in solvers:  # which may be kept for longer than the results
-            del solver.results
-            if self.settings.recorded:
-                solver.notes = {}
-                solver.net.stage.log = np.zeros((0, 2))
-        return solvers
 
     def solution(self, shape: tuple[int, ...], device: torch.device) -> Solution:
-        """For a batch of this shape."""
+        """For a batch of this shape. If that is empty, the batch can be run again."""
         results = self.results
-        single = self.settings.single
-        on_cpu = device == _checks.CPU
-
-        def shaped(value: Array, real: bool = True) -> Tensor:
-            value = value.astype(np.float32) if real and single else value
-            tensor = torch.from_numpy(value.reshape(shape + value.shape[1:]))
-            return tensor if on_cpu else tensor.to(device)
-
-        return Solution(
-            x=shaped(results.x),
-            objective=shaped(results.objective),
-            dual=shaped(results.dual),
-            residual=shaped(results.residual),
-            status=shaped(results.status, real=False),
-            message=self._verdicts() + self._sliding(),
-            raw=shaped(results.raw),
-            raw_objective=shaped(results.raw_objective),
-            steps=shaped(results.steps, real=False),
-            recording=self._recording(device) if self.settings.recorded else None,
+        reals: Sequence[Array] = (
+            results.x,
+            results.objective,
+            results.dual,
+            results.residual,
+            results.raw,
+            results.raw_objective,
         )
+        if self.settings.single:
+            reals = [value.astype(np.float32) for value in reals]
+        arrays = [*reals, results.status, results.steps]
+        if shape:
+            tensors = [torch.from_numpy(value.reshape(shape + value.shape[1:])) for value in arrays]
+        else:
+            tensors = [torch.from_numpy(value[0, ...].copy()) for value in arrays]
+        if device != _checks.CPU:
+            tensors = [tensor.to(device) for tensor in tensors]
+        x, objective, dual, residual, raw, raw_objective, status, steps = tensors
+        message = self._verdicts() + self._sliding()
+        recording = self._recording(device) if self.settings.recorded else None
+        return Solution(x, objective, dual, residual, status, message, raw, raw_objective, steps, recording)
 
     def _verdicts(self) -> str:
         results = self.results
         budget = self.settings.budget
-        if self.count == 1 and not results.status.item():  # as in a control loop, where each microsecond counts
+        if self.count == 1 and not results.status[0]:  # as in a control loop, where each microsecond counts
             return f"optimal (residual {results.residual.item():.1e})"
         parts = []
         for kind in Status:
@@ -137,7 +130,8 @@ class Batch:
         return "; ".join(parts) or "the batch is empty"
 
     def _sliding(self) -> str:
-        if not (count := np.count_nonzero(self.results.slid)):
+        slid = self.results.slid
+        if not (count := slid.item() if self.count == 1 else np.count_nonzero(slid)):
             return ""
         whose = "" if self.count == 1 else f"in {count} of {self.count} "
         cause = "" if self.settings.slide else "the spikes alone stalled, so "
@@ -158,9 +152,9 @@ class Batch:
         return Recording(*(torch.from_numpy(part).to(device) for part in parts))
 
 
-def _share_out(solvers: list[_Solver], count: int) -> None:
+def _share_out(solvers: Sequence[Solver], count: int) -> None:
     """Each solver takes one piece of the items after another. All pause together, so that Ctrl-C is seen."""
-    size = -(-count // (_PIECES * len(solvers)))
+    size = count // (_PIECES * len(solvers) or 1) + 1
     firsts = iter(range(0, count, size))
 
     def work(first: int, stop: int) -> None:

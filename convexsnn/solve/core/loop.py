@@ -9,7 +9,7 @@ from convexsnn.kernels.cpu.records import compiled, helper
 from convexsnn.solve.core import pacing
 from convexsnn.solve.core.algebra import assign, clear, dot, larger, largest, smaller
 from convexsnn.solve.core.network import Network, take_rates
-from convexsnn.solve.core.problem import OPTIMAL, UNCONVERGED, Point, Problem, copy_point, is_better
+from convexsnn.solve.core.problem import OPTIMAL, UNCONVERGED, Point, Problem, Progress, copy_point, is_better
 
 
 class Solver(Problem):
@@ -28,6 +28,32 @@ class Solver(Problem):
                     self.note_stage()
             else:
                 _finish(self)
+
+    @compiled
+    def judge_spikes_alone(self) -> None:
+        """Polish once they are near, and let the item slide once they stall."""
+        progress = self.progress
+        settings = self.settings
+        _update(self.net, sliding=False, at_minimum=False, roughly=False)
+        slides_now = progress.stalled and self.net.can_slide
+        _judge(self, False)
+        if is_better(self.latest, self.raw):
+            copy_point(self.raw, self.latest)
+        if not settings.polish:
+            _conclude(self)
+            if self.may_be_infeasible and self.net.is_fighting():
+                _try_to_refute(self)
+            return
+
+        rough = self.latest.rough
+        exhausted = progress.spent or progress.stalled
+        if not slides_now and (exhausted or rough <= progress.worth_polishing):
+            _polish(self, counts=exhausted or rough <= settings.raw_tol)
+            if self.retry:
+                progress.worth_polishing = smaller(progress.worth_polishing, self.retry * rough)
+        progress.stalled = progress.stalled or _has_stalled(self, rough)
+        if progress.stalled and self.net.can_slide and self.status == UNCONVERGED:
+            _let_slide(progress)
 
     def note_stage(self) -> None:
         stage = self.net.stage
@@ -63,15 +89,17 @@ def _take_stage(solver: Solver) -> None:
     progress = solver.progress
     settings = solver.settings
     had_slid = progress.slid
-    spent = _spike(solver)
+    spent = progress.spent = _spike(solver)
     due = spent or settings.recorded or progress.stages % pacing.JUDGED_EVERY == 0
     roughly = progress.stalled and not due
     settled = False
 
     if not had_slid:
         take_rates(net)
-        _update(net, sliding=False, at_minimum=False, roughly=roughly)
-        _judge_spikes_alone(solver, spent)
+        if net.stage.brief and net.can_slide and not (settings.recorded or spent):
+            _note_raw(solver)
+        else:
+            solver.judge_spikes_alone()
     if progress.slid:
         _update(net, sliding=True, at_minimum=had_slid, roughly=roughly)
         near, settled = _count_slide(solver)
@@ -89,32 +117,20 @@ def _take_stage(solver: Solver) -> None:
 
 
 @helper
-def _judge_spikes_alone(solver: Solver, spent: bool) -> None:
-    """Polish once they are near, and let the item slide once they stall."""
-    progress = solver.progress
-    settings = solver.settings
-    slides_now = progress.stalled and solver.net.can_slide
-    solver.only_x = slides_now and solver.net.stage.brief and not settings.recorded
-    _judge(solver, False)
+def _note_raw(solver: Solver) -> None:
+    """After a brief stage from silence. A slide follows, so nobody asks how near the spikes have come."""
+    solver.net.measure_error()
+    solver.only_x = True
+    solver.judge()
     solver.only_x = False
-    if is_better(solver.latest, solver.raw):
-        copy_point(solver.raw, solver.latest)
-    if not settings.polish:
-        _conclude(solver)
-        if solver.may_be_infeasible and solver.net.is_fighting():
-            _try_to_refute(solver)
-        return
+    copy_point(solver.raw, solver.latest)
+    _let_slide(solver.progress)
 
-    rough = solver.latest.rough
-    exhausted = spent or progress.stalled
-    if not slides_now and (exhausted or rough <= progress.worth_polishing):
-        _polish(solver, counts=exhausted or rough <= settings.raw_tol)
-        if solver.retry:
-            progress.worth_polishing = smaller(progress.worth_polishing, solver.retry * rough)
-    progress.stalled = progress.stalled or _has_stalled(solver, rough)
-    if progress.stalled and solver.net.can_slide and solver.status == UNCONVERGED:
-        progress.slid = True
-        progress.halved_at = np.inf
+
+@helper
+def _let_slide(progress: Progress) -> None:
+    progress.slid = True
+    progress.halved_at = np.inf
 
 
 @helper

@@ -18,7 +18,7 @@ import numpy as np
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.records import Matrix, Places, Reals, Record, Singles, compiled, helper
 from convexsnn.solve.core import pacing
-from convexsnn.solve.core.algebra import SPARE_ROOM, above, clamp, larger, nonzero
+from convexsnn.solve.core.algebra import SPARE_ROOM, above, clamp, larger, largest
 
 
 class Stage(Record):
@@ -62,6 +62,9 @@ class Network(Record):
     target: Reals
     positive_cost: Reals  # infinite where that sign is barred, as is the next
     negative_cost: Reals
+    # So many first atoms stand for the unit vectors of the last coordinates, backwards. All others count as 0 there.
+    # They are equalities: each costs the same on both sides of zero.
+    lone: int
     rates: Reals  # a
     error: Reals
     overlaps: Reals  # of each atom with the error
@@ -178,11 +181,25 @@ def _release(net: Network, jump: float) -> float:
 
 
 @helper
+def _rest_lone(net: Network) -> float:
+    """A slide will settle them in any case, so they sit out if any other can fire. Returns the others' top margin."""
+    top = 0.0
+    for entry in range(net.lone, len(net.margins)):
+        top = larger(top, net.margins[entry])
+    for entry in range(net.lone if top else 0):
+        net.margins[entry] = -np.inf
+    return top
+
+
+@helper
 def _plan(net: Network) -> None:
     stage = net.stage
     held_whole = net.sliding
-    jump = larger(net.worst * stage.boldness / pacing.JUMPS, pacing.FINEST_JUMP)
-    stage.brief = held_whole or (stage.slide_follows and not nonzero(net.listed, net.rates))
+    stage.brief = held_whole or (stage.slide_follows and not largest(net.rates))
+    worst = net.worst
+    if stage.brief and not held_whole:
+        worst = _rest_lone(net) or worst
+    jump = larger(worst * stage.boldness / (pacing.BRIEF_JUMPS if stage.brief else pacing.JUMPS), pacing.FINEST_JUMP)
     reach = 0.0 if held_whole else _release(net, jump)
     lowest = -jump * (pacing.BRIEF_DEPTH if stage.brief else pacing.WITHIN_REACH * reach)
     stage.jump = jump

@@ -12,6 +12,7 @@ COUNTED_TIME = WINDOW.duration - WINDOW.settle
 BRIEF_COUNTED_TIME = BRIEF_WINDOW.duration + 1
 
 JUMPS = 6.0  # in the worst voltage error. More gains more in a stage, for more spikes.
+BRIEF_JUMPS = 3.0  # the same before a slide. Fewer would let fewer neurons fire, and so take more stages.
 FINEST_JUMP = 1e-300  # for an item that is exact already, whose margins are divided by it
 COARSER, FINER = 2.0, 1.2  # after a stage that ran out of spikes the jump is made coarser at once; it comes back slowly
 THRESHOLD = 0.501  # in resets: a hair above a half, or the two neurons of an equality would trade spikes for ever
@@ -50,6 +51,7 @@ IDLE_SLIDES = 50  # beside one for every four entries: on a degenerate corner, s
 RELAXATION, MOST_LAXNESS = 30.0, 1e6  # after them, more is taken for rounding; but it stays below the default tol
 JUDGED_EVERY = 16  # slides, so that the best point is never far behind
 WEIGHT_ROUNDING = 1e-6  # of a float32 weight between unit atoms
+CHEAP_TO_MEASURE = 512  # numbers in the atoms, up to which measuring the overlaps is quicker than estimating them
 TRUSTED = 30  # times their doubt, above which estimated margins pick the same neurons as measured ones
 
 # Polishing a working set.

@@ -68,6 +68,7 @@ class Progress(Record):
 
     begun: bool
     ended: bool  # it will take no more stages
+    spent: bool  # it has used up its spikes, its stages or its time
     stages: int
     steps: int  # spikes
     work: float  # a rough count of the operations beside those for spikes

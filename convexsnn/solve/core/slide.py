@@ -13,7 +13,20 @@ import numpy as np
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.records import Flags, Matrix, Places, Reals, compiled, helper
 from convexsnn.solve.core import pacing
-from convexsnn.solve.core.algebra import above, add, add_mix, assign, clamp, clear, dot, larger, largest, nonzero, times
+from convexsnn.solve.core.algebra import (
+    above,
+    add,
+    add_mix,
+    assign,
+    clamp,
+    clear,
+    dot,
+    larger,
+    largest,
+    lower_flags,
+    nonzero,
+    times,
+)
 from convexsnn.solve.core.face import Face, append, hold_prices, remove, split, unmix
 from convexsnn.solve.core.network import Network
 
@@ -29,8 +42,6 @@ class DenseNetwork(Network):
     """A network whose atoms are written out, so that it can slide."""
 
     atoms: Matrix  # (entries, coordinates)
-    # So many first atoms stand for the unit vectors of the last coordinates, backwards. All others count as 0 there.
-    lone: int
     face: Face
     in_face: Flags
     excused: Flags  # an entry's margin is known to be rounding, until the face changes
@@ -294,8 +305,8 @@ def _join(net: DenseNetwork, entry: int, size_of_error: float) -> None:
 def _adopt(net: DenseNetwork) -> None:
     """Fit the face to rates or costs that it has not seen. A rate that it lacks goes back to having only fired."""
     face = net.face
-    clear(net.in_face)
-    clear(net.excused)
+    lower_flags(net.in_face)
+    lower_flags(net.excused)
     for slot in range(face.size - 1, -1, -1):  # the last slot is the cheapest to free
         entry = face.entries[slot]
         if net.rates[entry] == 0:
@@ -326,8 +337,9 @@ def _line_up(net: DenseNetwork) -> int:
 
 @helper
 def _settle_lone(net: DenseNetwork) -> None:
-    for entry in range(net.lone):
-        if net.fired[entry] != 0 or net.rates[entry] != 0:
+    """They take part in every slide, unless no neuron at all has fired."""
+    if net.lone and (largest(net.fired) or largest(net.rates)):
+        for entry in range(net.lone):
             coordinate = len(net.error) - 1 - entry
             net.error[coordinate] = net.positive_cost[entry]
             net.rates[entry] = net.target[coordinate] - net.positive_cost[entry]
@@ -352,5 +364,5 @@ def _slide(net: DenseNetwork) -> None:
             break
         moved = True
     if moved:
-        clear(net.excused)
+        lower_flags(net.excused)
     _settle_lone(net)

@@ -114,6 +114,9 @@ class CompiledNetwork(DenseNetwork):
         """Follow the rates by the spikes' own weights, which is far cheaper than measuring."""
         if self.mask >= 0:
             return False
+        if self.atoms.size <= pacing.CHEAP_TO_MEASURE:
+            self.measure_overlaps()
+            return True
         fall = self.earlier
         scale = 0.0
         for entry in range(len(fall)):

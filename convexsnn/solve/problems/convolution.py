@@ -16,6 +16,7 @@ from torch.nn import functional
 from convexsnn import _checks
 from convexsnn._arrays import Array, on_host
 from convexsnn.kernels import backends
+from convexsnn.kernels.cpu.threads import threads_for
 from convexsnn.kernels.solvers.types import SitesNetwork, SitesState
 from convexsnn.solve import _implicit as implicit
 from convexsnn.solve import _inputs as inputs
@@ -146,11 +147,10 @@ def _solve(filters: _Filters, images: Array, l1: float, dtype: torch.dtype, opti
     matches = np.array([filters.analyse(image) for image in images]).reshape(len(images), n)
     data = {"scale": filters.scale, "l1": l1, "positive": filters.sides == 1, "b": images, "matches": matches}
 
-    def lend() -> Lasso:
-        return Lasso(WorkingSet(filters, n, precision), precision, retry=_RETRY, **data)
-
     is_threaded = backends.resolve(options.backend, filters.unit.device) == "numba" and filters.unit.is_cpu
-    batch.run(lend, np.arange(len(images)), n * filters.unit.shape[1] * is_threaded)
+    threads = threads_for(len(images), n * filters.unit.shape[1] * is_threaded)
+    solvers = [Lasso(WorkingSet(filters, n, precision), precision, retry=_RETRY, **data) for _ in range(threads)]
+    batch.run(solvers, np.arange(len(images)))
     return batch
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.records import Flags, Matrix, Places, Reals, Record, Stack, compiled, helper
 from convexsnn.solve._inputs import batch_shape, by_item
-from convexsnn.solve.core.algebra import add, add_mix, assign, clear, dot, larger, largest, multiply, times
+from convexsnn.solve.core.algebra import add, add_mix, assign, clear, dot, larger, largest, lower_flags, multiply, times
 from convexsnn.solve.problems import curvature
 
 _EQUILIBRATIONS = 10  # each halves the unevenness in decades, so these even out the whole range of float64
@@ -217,7 +217,7 @@ class Frame(Record):
         terms = self.by_row
         clear(terms)
         add_mix(terms, 1.0, self.reach, self.size_of_A)
-        clear(self.is_lone)
+        lower_flags(self.is_lone)
         self.lone = 0
         if _any(self.fixed):
             self.turn_to_equalities()

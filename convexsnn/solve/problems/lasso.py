@@ -10,6 +10,7 @@ from torch import Tensor
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.records import Matrix, Reals, compiled, helper
+from convexsnn.kernels.cpu.threads import threads_for
 from convexsnn.solve import _implicit as implicit
 from convexsnn.solve import _inputs as inputs
 from convexsnn.solve._implicit import live, times
@@ -94,6 +95,8 @@ class Lasso(Solver):
             point.x[entry] = net.rates[entry] / self.scale[entry]
         self.certain = False
         _measure(self, net.error)
+        if self.only_x:
+            point.residual = point.rough = np.inf
         if not (point.residual <= self.settings.tol or self.thorough):
             return
 
@@ -263,7 +266,7 @@ def _solve(systems: Systems, l1: float, l2: float, positive: bool, options: Opti
         written = np.hstack([atoms, np.diag(ridge)]) if l2 and not too_many else atoms
         precision = precision_of(np.abs(written).max(0) if settings.single else written[0], systems.dtype)
 
-        def lend() -> Lasso:
+        def solver() -> Lasso:
             net: Network
             if too_many:
                 net = WorkingSet(_RidgedAtoms(atoms, ridge, where), n, precision)
@@ -272,7 +275,8 @@ def _solve(systems: Systems, l1: float, l2: float, positive: bool, options: Opti
                 net.take_atoms()
             return Lasso(net, precision, scale=scale, l1=l1, positive=positive, b=b, matches=matches)
 
-        batch.run(lend, items, usual_cost(n, m) if where[0] == "numba" else 0)
+        threads = threads_for(len(items), usual_cost(n, m) if where[0] == "numba" else 0)
+        batch.run([solver() for _ in range(threads)], items)
 
     for A, items in systems.by_matrix():
         solve_with(A, items)

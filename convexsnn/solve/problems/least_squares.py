@@ -228,7 +228,7 @@ def lstsq(
     batch = Batch(len(systems.b), n, m, settings_of(options, systems.dtype, steps, least_stages=1))
     for matrix, items in systems.by_matrix():
         net = _ChouNetwork(matrix, _RULES[rule], systems.dtype, where, steps)
-        batch.run(functools.partial(_LeastSquares, net, systems.b), items, cost=0)
+        batch.run([_LeastSquares(net, systems.b)], items)
     solution = batch.solution(systems.batch, systems.device)
     if not torch.equal(solution.x, solution.raw):
         note = "; x is the polish's, by linear algebra on all neurons, and the spikes' own result is raw"

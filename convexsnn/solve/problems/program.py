@@ -32,6 +32,7 @@ _PRECISION = Precision(dependent=1e-11, margin=1e-13)  # above a lasso's, since 
 # The least share of the largest term that a term is held against. Times the default tol, it stays above rounding.
 _FLOOR, _SINGLE_FLOOR = 1e-4, 1e-2
 
+_NO_BOUND = 1e20  # as in OSQP and HiGHS
 _SLACK = 1e-9  # of the equalities' levels, by which a row that they settle may miss its bounds through rounding
 _SINGLE_SLACK = 1e-3  # the same for a dependent equality in float32 data
 # A bound that is meant to be 0 often holds the rounding of a larger one. A clash below this share may be only that.
@@ -56,15 +57,55 @@ _ROUNDINGS = 16
 
 
 class Vectors(Record):
-    """Those of a batch. Each matrix has a row for each item, or one for all. A start that is not given has none."""
+    """Those of a batch, by item."""
 
     q: Matrix
     lower: Matrix
     upper: Matrix
     start_x: Matrix
     start_dual: Matrix
-    matrix_of: Integers  # each item
+    has_x: bool  # to start from, as is the next
+    has_dual: bool
+    matrix_of: Integers
     fixed: Flags  # the rows that are equalities for all items
+
+    def __init__(self, n: int, m: int, matrix_of: Array) -> None:
+        super().__init__(
+            **{name: np.zeros((len(matrix_of), n)) for name in ("q", "start_x")},
+            **{name: np.zeros((len(matrix_of), m)) for name in ("lower", "upper", "start_dual")},
+            matrix_of=matrix_of,
+            fixed=np.zeros(m, bool),
+        )
+
+    def fill(self, given: dict[str, Array], shape: tuple[int, ...]) -> bool:
+        """From arrays that broadcast to a batch of this shape. Returns whether they can be solved for."""
+        for field, value in given.items():
+            rows = getattr(self, field)
+            (rows.reshape(*shape, rows.shape[1]) if shape else rows)[...] = value
+        self.has_x = "start_x" in given
+        self.has_dual = "start_dual" in given
+        return self.survey()
+
+    @compiled
+    def survey(self) -> bool:
+        """Find the equalities, and drop the huge bounds. Returns whether no bound is NaN, and all else is finite."""
+        is_sound = True
+        for row in range(len(self.fixed)):
+            self.fixed[row] = True
+        for item in range(len(self.q)):
+            is_sound &= largest(self.q[item]) < np.inf
+            if self.has_x:
+                is_sound &= largest(self.start_x[item]) < np.inf
+            if self.has_dual:
+                is_sound &= largest(self.start_dual[item]) < np.inf
+            lower = self.lower[item]
+            upper = self.upper[item]
+            for row in range(len(lower)):
+                is_sound &= (lower[row] <= np.inf) & (upper[row] <= np.inf)
+                lower[row] = -np.inf if lower[row] <= -_NO_BOUND else lower[row]
+                upper[row] = np.inf if upper[row] >= _NO_BOUND else upper[row]
+                self.fixed[row] &= (lower[row] == upper[row]) & (abs(lower[row]) < np.inf)
+        return is_sound
 
 
 class Program(Solver):
@@ -100,9 +141,9 @@ class Program(Solver):
         vectors = self.vectors
         kkt = self.kkt
         item = self.item
-        _take_row(kkt.q, vectors.q, item)
-        _take_row(kkt.lower, vectors.lower, item)
-        _take_row(kkt.upper, vectors.upper, item)
+        assign(kkt.q, vectors.q[item])
+        assign(kkt.lower, vectors.lower[item])
+        assign(kkt.upper, vectors.upper[item])
         kkt.tol = self.settings.tol
         kkt.single = self.settings.single
         kkt.floor = _SINGLE_FLOOR if kkt.single else _FLOOR
@@ -115,13 +156,13 @@ class Program(Solver):
         self.last_step = 0.0
         self.on_ray = self.second_try and self.has_ray()
         clear(self.centre)
-        if len(vectors.start_x) and not self.second_try:
-            _take_row(self.centre, vectors.start_x, item)
+        if vectors.has_x and not self.second_try:
+            assign(self.centre, vectors.start_x[item])
         if not self.frame.curvature:
             self.weigh()
         self.aim()
-        if len(vectors.start_dual) and not self.second_try:
-            _take_row(self.latest.dual, vectors.start_dual, item)
+        if vectors.has_dual and not self.second_try:
+            assign(self.latest.dual, vectors.start_dual[item])
             self.warm = self.start_from_dual()
         self.net.fresh = is_new or not self.warm or self.face_owner != item
         self.face_owner = item
@@ -205,13 +246,13 @@ class Program(Solver):
         point = self.latest
         kkt = self.kkt
         times(point.x, self.frame.basis, self.net.error)
-        read_multipliers(self.frame, self.net.rates, point.dual)
-        multiply(point.dual, 1 / self.weight)
         if self.only_x:
             times(kkt.slope, self.frame.P, point.x)
             point.objective = dot(point.x, kkt.slope) / 2 + dot(point.x, kkt.q)
             point.residual = point.rough = np.inf
             return
+        read_multipliers(self.frame, self.net.rates, point.dual)
+        multiply(point.dual, 1 / self.weight)
         kkt.assess()
         # At the exact minimum in P's own metric, no narrow valley is left for a line search to find.
         self.certain = kkt.worst <= EXACT or (self.settled and not self.proximal)
@@ -355,11 +396,6 @@ class Program(Solver):
             self.first_try = self.best.saved(), self.raw.saved(), self.progress.slid
             self.second_try = True
         return self.second_try
-
-
-@helper
-def _take_row(into: Array, rows: Array, item: int) -> None:
-    assign(into, rows[item if len(rows) > 1 else 0])
 
 
 @helper
@@ -522,11 +558,8 @@ def with_gradients(solution: Solution, data: Data, matrices: Matrices, vectors: 
     matrix_of = vectors.matrix_of
     units = matrices.units[:, None].copy()
     even = _Even((matrices.P + matrices.P.mT) / 2 * units * units.mT, matrices.A * units, units[:, 0])
-    lowest, highest = (
-        np.broadcast_to(bound, (len(matrix_of), y.shape[-1])) for bound in (vectors.lower, vectors.upper)
-    )
-    sides = _held_sides(even.A, matrix_of, lowest, highest, torch.finfo(solution.x.dtype).eps)
-    sides[lowest == highest] = -1
+    sides = _held_sides(even.A, matrix_of, vectors.lower, vectors.upper, torch.finfo(solution.x.dtype).eps)
+    sides[vectors.lower == vectors.upper] = -1
     held = torch.from_numpy(sides).to(device).reshape(y.shape) * (solution.status == Status.OPTIMAL)[..., None]
     side = torch.where(y != 0, y, held)
     active = side != 0

@@ -226,7 +226,7 @@ def basis_pursuit(
     settings = settings_of(options, systems.dtype, pacing.default_steps(2 * n), pacing.LEAST_STAGES)
     batch = Batch(len(systems.b), n, m, settings)
     for matrix, items in systems.by_matrix():
-        batch.run(partial(_Pursuit, _Walls(matrix), systems.b, where), items, cost=0)
+        batch.run([_Pursuit(_Walls(matrix), systems.b, where)], items)
     solution = batch.solution(systems.batch, systems.device)
     return _with_gradients(solution, A, b, systems) if differentiable else solution
 

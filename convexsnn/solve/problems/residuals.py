@@ -165,17 +165,20 @@ def _measure(kkt: Conditions, x: Array, y: Array, size: float) -> None:
             rough_violation = max(rough_violation, beyond / max(kkt.rows[row], _ROUGH_ROW_FLOOR * usual))
     point = kkt.point
     point.objective = quadratic / 2 + linear
-    force = max(largest(kkt.slope), largest(kkt.q))
-    imbalance = largest(kkt.imbalance)
+    point.residual = point.rough = np.inf
+    if abs(point.objective) + gap < np.inf:
+        terms = max(quadratic, abs(linear))
+        point.residual = max(violation, _unoptimality(kkt, gap, terms, size, kkt.floor))
+        point.rough = _ROUGH_FACTOR * max(rough_violation, _unoptimality(kkt, gap, terms, size, _ROUGH_FLOOR))
 
-    def with_floor(floor: float) -> float:
-        strength = max(force, floor * kkt.frame.curvature * size)
-        scale = max(max(quadratic, abs(linear)), floor * strength * size)
-        return max(imbalance / strength, ratio(gap, scale)) if strength else 0.0  # with no objective, any x is best
 
-    is_finite = abs(point.objective) + gap < np.inf
-    point.residual = max(violation, with_floor(kkt.floor)) if is_finite else np.inf
-    point.rough = _ROUGH_FACTOR * max(rough_violation, with_floor(_ROUGH_FLOOR)) if is_finite else np.inf
+@helper
+def _unoptimality(kkt: Conditions, gap: float, terms: float, size: float, floor: float) -> float:
+    """``terms`` is the larger of the objective's two, and ``size`` that of x."""
+    strength = max(max(largest(kkt.slope), largest(kkt.q)), floor * kkt.frame.curvature * size)
+    if not strength:  # with no objective, any feasible x is best
+        return 0.0
+    return max(largest(kkt.imbalance) / strength, ratio(gap, max(terms, floor * strength * size)))
 
 
 @helper
