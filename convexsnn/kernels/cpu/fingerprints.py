@@ -1,6 +1,8 @@
 """What a cached kernel was compiled from. Numba's cache watches only the kernel's own file, and not its helpers'."""
 
 import functools
+import inspect
+import sys
 import zlib
 from collections.abc import Iterator
 from importlib.machinery import SourceFileLoader
@@ -18,6 +20,8 @@ class _Module(NamedTuple):
 
 
 def _file_of(module: str) -> Path:
+    if module.partition(".")[0] != _PACKAGE:  # a test or a benchmark with a kernel of its own
+        return Path(inspect.getfile(sys.modules[module]))
     return _ROOT.joinpath(*module.split(".")).with_suffix(".py")
 
 

@@ -9,7 +9,7 @@ from convexsnn.kernels.cpu.records import compiled, helper
 from convexsnn.solve.core import pacing
 from convexsnn.solve.core.algebra import assign, clear, dot, larger, largest, smaller
 from convexsnn.solve.core.network import Network, take_rates
-from convexsnn.solve.core.problem import OPTIMAL, UNCONVERGED, Point, Problem, Progress, copy_point, is_better
+from convexsnn.solve.core.problem import OPTIMAL, UNCONVERGED, Point, Problem, copy_point, is_better
 
 
 class Solver(Problem):
@@ -37,7 +37,7 @@ class Solver(Problem):
         _update(self.net, sliding=False, at_minimum=False, roughly=False)
         slides_now = progress.stalled and self.net.can_slide
         _judge(self, False)
-        if is_better(self.latest, self.raw):
+        if is_better(self.latest, self.raw) and not progress.slid:
             copy_point(self.raw, self.latest)
         if not settings.polish:
             _conclude(self)
@@ -53,7 +53,7 @@ class Solver(Problem):
                 progress.worth_polishing = smaller(progress.worth_polishing, self.retry * rough)
         progress.stalled = progress.stalled or _has_stalled(self, rough)
         if progress.stalled and self.net.can_slide and self.status == UNCONVERGED:
-            _let_slide(progress)
+            _let_slide(self)
 
     def note_stage(self) -> None:
         stage = self.net.stage
@@ -88,7 +88,7 @@ def _take_stage(solver: Solver) -> None:
     net = solver.net
     progress = solver.progress
     settings = solver.settings
-    had_slid = progress.slid
+    had_slid = net.sliding
     spent = progress.spent = _spike(solver)
     due = spent or settings.recorded or progress.stages % pacing.JUDGED_EVERY == 0
     roughly = progress.stalled and not due
@@ -96,11 +96,11 @@ def _take_stage(solver: Solver) -> None:
 
     if not had_slid:
         take_rates(net)
-        if net.stage.brief and net.can_slide and not (settings.recorded or spent):
+        if net.stage.brief and not (settings.recorded or spent or progress.slid):
             _note_raw(solver)
         else:
             solver.judge_spikes_alone()
-    if progress.slid:
+    if net.sliding:
         _update(net, sliding=True, at_minimum=had_slid, roughly=roughly)
         near, settled = _count_slide(solver)
         if near or due:
@@ -108,6 +108,7 @@ def _take_stage(solver: Solver) -> None:
             _conclude(solver)
         if net.endless:
             _try_to_refute(solver)
+        net.sliding = net.can_slide  # its face may have grown too large
 
     progress.ended = spent or (settled and not solver.proximal)
     if solver.status == UNCONVERGED and solver.proximal and (settled or not progress.slid):
@@ -121,16 +122,16 @@ def _note_raw(solver: Solver) -> None:
     """After a brief stage from silence. A slide follows, so nobody asks how near the spikes have come."""
     solver.net.measure_error()
     solver.only_x = True
-    solver.judge()
+    _judge(solver, False)
     solver.only_x = False
     copy_point(solver.raw, solver.latest)
-    _let_slide(solver.progress)
+    _let_slide(solver)
 
 
 @helper
-def _let_slide(progress: Progress) -> None:
-    progress.slid = True
-    progress.halved_at = np.inf
+def _let_slide(solver: Solver) -> None:
+    solver.net.sliding = solver.progress.slid = True
+    solver.progress.halved_at = np.inf
 
 
 @helper
@@ -149,6 +150,7 @@ def _polish(solver: Solver, counts: bool) -> None:
     _judge(solver, net.sliding and net.worst == 0)
     if counts or _is_near(solver.raw, solver.latest, solver.settings.raw_tol):
         _conclude(solver)
+    net.sliding = False
     if solver.status == UNCONVERGED:
         assign(net.rates, solver.kept_rates)
         _update(net, sliding=False, at_minimum=False, roughly=False)

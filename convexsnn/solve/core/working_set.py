@@ -60,7 +60,6 @@ class WorkingSet(Network):
     def update(self) -> None:
         if self.fresh:
             self.seated = self.seated[:0]
-        self.can_slide = int(np.count_nonzero(self.rates)) <= self._most_seats()
         self.work = pacing.PASSES_OVER_FACE * len(self.rates)
         if self.sliding:
             self._slide()
@@ -71,13 +70,11 @@ class WorkingSet(Network):
             self.measure_overlaps()
         self.fresh = False
         self.measure_margins()
+        self.can_slide = int(np.count_nonzero((self.rates != 0) | (self.margins > 0))) <= self._most_seats()
 
     def _seat(self) -> None:
-        """Put each entry with a rate into the part, and as many as fit of those that fired, the fastest first."""
-        holding = np.flatnonzero(self.rates)
-        joining = np.flatnonzero((self.fired != 0) & (self.rates == 0))
-        fastest_first = joining[np.argsort(-np.abs(self.fired[joining]), kind="stable")]
-        wanted = np.r_[holding, fastest_first[: max(self._most_seats() - len(holding), 1)]]
+        """Put each entry with a rate into the part, and each that has fired."""
+        wanted = np.flatnonzero((self.rates != 0) | (self.fired != 0))
         if len(wanted) >= len(self.seated):
             seats = len(wanted) + len(wanted) // 2 + 1  # spare ones, since a new part must be factorised anew
             coordinates = self.atoms.length + seats * bool(len(self.atoms.ridge))

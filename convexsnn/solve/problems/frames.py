@@ -29,6 +29,7 @@ _CACHED = 2**16  # numbers of the basis that a product goes through at a time: h
 _FIRST_SHARE, _NEXT_SHARE, _PASSES = 1e-2, 1e-4, 4
 _RANK = 1e-12  # of its terms, for what an independent equality has outside that span
 _EMPTY = 1e-11  # and for what any other row must have; above _RANK
+_SPAN_ROUNDING = 1e-15  # over the least share that an equality had: how far the span itself may be off
 
 # Each of these is a share of P's largest eigenvalue, in even units.
 _REGULAR = 1e-8  # if a lower bound on the smallest is above this, P can be whitened as it is
@@ -84,6 +85,7 @@ class Frame(Record):
     basis: Matrix
     reach: Reals  # the length of each of its rows
     lone: int
+    blur: float  # of the equalities' span, as a share of a row's terms
     rows: Places  # of A, for each entry: the independent equalities first
     # Each row in w, times its stretch. Its free part has unit length, or else its own lone coordinate is 1.
     atoms: Matrix
@@ -219,6 +221,7 @@ class Frame(Record):
         add_mix(terms, 1.0, self.reach, self.size_of_A)
         lower_flags(self.is_lone)
         self.lone = 0
+        self.blur = _EMPTY
         if _any(self.fixed):
             self.turn_to_equalities()
         entry = self.lone
@@ -247,6 +250,7 @@ class Frame(Record):
                 free = whitened[: n - self.lone]
                 length = math.sqrt(dot(free, free))
                 if length > larger(share * math.sqrt(dot(whitened, whitened)), _RANK * terms[row]):
+                    self.blur = larger(self.blur, _SPAN_ROUNDING * terms[row] / length)
                     _reflect(self.basis, free, length)
                     self.is_lone[row] = True
                     self.rows[self.lone] = row
@@ -349,7 +353,7 @@ def _make_atoms(frame: Frame, terms: Array) -> None:
         row = frame.rows[entry]
         free = atoms[entry, : n - frame.lone]
         length = atoms[entry, n - 1 - entry] if entry < frame.lone else math.sqrt(dot(free, free))
-        is_settled = entry >= frame.lone and (frame.fixed[row] or length <= _EMPTY * terms[row])
+        is_settled = entry >= frame.lone and (frame.fixed[row] or length <= frame.blur * terms[row])
         frame.stretch[entry] = 0.0 if is_settled else 1 / length
         multiply(atoms[entry], frame.stretch[entry] or 1.0)
         if is_settled:

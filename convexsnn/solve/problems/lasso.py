@@ -172,7 +172,7 @@ class Lasso(Solver):
             return None
         net.set_rates(rates, sliding=True)
         for _ in range(_PROOF_ROUNDS):
-            if not net.worst:
+            if not (net.worst and net.can_slide):
                 break
             net.fired[:] = np.sign(net.overlaps) * net.margins.clip(min=0)
             net.at_minimum = True

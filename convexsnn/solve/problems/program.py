@@ -453,7 +453,7 @@ def _set_costs(program: Program) -> float:
             net.negative_cost[entry] = shift - lower[row] * stretch
         else:
             net.positive_cost[entry] = net.negative_cost[entry] = np.inf
-            slack = _SINGLE_SLACK if program.kkt.single and frame.fixed[row] else _SLACK
+            slack = _SINGLE_SLACK if program.kkt.single and frame.fixed[row] else max(_SLACK, frame.blur)
             miss = max(lower[row] - shift, shift - upper[row])
             if miss > slack * largest(levels) * largest(frame.atoms[entry]):
                 clash = max(clash, miss / frame.scaled_lengths[row])

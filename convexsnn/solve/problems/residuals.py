@@ -6,7 +6,7 @@ import numpy as np
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.cpu.records import Reals, Record, compiled, helper
-from convexsnn.solve.core.algebra import add_mix, clear, dot, largest, ratio, times
+from convexsnn.solve.core.algebra import add_mix, clear, dot, larger, largest, ratio, smaller, times
 from convexsnn.solve.core.problem import Point
 from convexsnn.solve.problems.frames import Frame
 
@@ -65,7 +65,7 @@ class Conditions(Record):
         x = point.x
         for k in range(len(x)):
             self.rounded[k] = np.float32(x[k]) if self.single else x[k]  # as the user will get it
-        size = max(largest(x), _natural_size(self))
+        size = _size_of(self, x)
         _evaluate(self, self.rounded, point.dual)
         _measure(self, self.rounded, point.dual, size)
         self.worst = np.inf
@@ -103,17 +103,20 @@ class Conditions(Record):
 
 @helper
 def _least_positive(a: float, b: float) -> float:
-    return min(a if a > 0 else np.inf, b if b > 0 else np.inf)
+    return smaller(a if a > 0 else np.inf, b if b > 0 else np.inf)
 
 
 @helper
-def _natural_size(kkt: Conditions) -> float:
-    """The size of x where x itself is 0: the least that the data suggest, so that a huge bound sets nothing."""
+def _size_of(kkt: Conditions, x: Array) -> float:
+    """Where x itself is near 0, it is the least size that the data suggest, so that a huge bound sets nothing."""
+    size = largest(x)
     least = _least_positive(largest(kkt.q) / kkt.frame.curvature, 0.0)
     for row in range(len(kkt.lower)):
         bound = _least_positive(abs(kkt.lower[row]), abs(kkt.upper[row]))
         least = min(least, bound / kkt.frame.lengths[row])
-    return least if least < np.inf else 1.0
+        if least <= size:
+            break
+    return max(size, least if least < np.inf else 1.0)
 
 
 @helper
@@ -125,11 +128,15 @@ def _row_terms(rows: Array, size_of_A: Array, x: Array, sizes: Array) -> None:
 
 
 @helper
+def _pressed(lower: float, upper: float, y: float) -> float:
+    return upper if y > 0 else lower
+
+
+@helper
 def _evaluate(kkt: Conditions, x: Array, y: Array) -> None:
     """Fill in the first four terms. A multiplier that presses on no bound is set to 0."""
     for row in range(len(y)):
-        if not abs(kkt.upper[row] if y[row] > 0 else kkt.lower[row]) < np.inf:
-            y[row] = 0.0
+        y[row] = y[row] if abs(_pressed(kkt.lower[row], kkt.upper[row], y[row])) < np.inf else 0.0
     clear(kkt.slope)
     if kkt.frame.curvature > 0:
         times(kkt.slope, kkt.frame.P, x)
@@ -143,7 +150,7 @@ def _evaluate(kkt: Conditions, x: Array, y: Array) -> None:
 @helper
 def _slack(lower: float, value: float, upper: float, y: float) -> float:
     """The distance from the bound that a multiplier presses on."""
-    return 0.0 if y == 0 else abs((upper if y > 0 else lower) - value)
+    return 0.0 if y == 0 else abs(_pressed(lower, upper, y) - value)
 
 
 @helper
@@ -158,11 +165,10 @@ def _measure(kkt: Conditions, x: Array, y: Array, size: float) -> None:
         value = kkt.value[row]
         upper = kkt.upper[row]
         gap += abs(y[row]) * _slack(lower, value, upper, y[row])
-        beyond = max(lower - value, value - upper)
+        beyond = larger(lower - value, value - upper)
         usual = kkt.frame.lengths[row] * size
-        if beyond > 0:
-            violation = max(violation, beyond / max(kkt.rows[row], kkt.floor * usual))
-            rough_violation = max(rough_violation, beyond / max(kkt.rows[row], _ROUGH_ROW_FLOOR * usual))
+        violation = larger(violation, beyond / larger(kkt.rows[row], kkt.floor * usual))
+        rough_violation = larger(rough_violation, beyond / larger(kkt.rows[row], _ROUGH_ROW_FLOOR * usual))
     point = kkt.point
     point.objective = quadratic / 2 + linear
     point.residual = point.rough = np.inf
@@ -186,7 +192,7 @@ def _size_variables(kkt: Conditions, x: Array, size: float) -> None:
     """The size of each variable; for one near 0, that at which it would begin to matter to a row or its cost."""
     for row in range(len(kkt.rows)):
         bound = _least_positive(abs(kkt.lower[row]), abs(kkt.upper[row]))
-        kkt.spare_rows[row] = 1 / max(kkt.rows[row], bound)
+        kkt.spare_rows[row] = 1 / larger(kkt.rows[row], bound)
     times(kkt.variables, kkt.frame.size_of_A, kkt.spare_rows)
     for k in range(len(x)):
         matters = min(size, _least_positive(1 / kkt.variables[k], abs(kkt.q[k] / kkt.frame.P[k, k])))
