@@ -1,16 +1,19 @@
 """Scalar pieces that LLVM can vectorise, and the padded rows that kernels work on."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import binding, ir
-from numba.extending import intrinsic
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, type_callable
 from torch import Tensor
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.compiling import allocating, inline
+from convexsnn.kernels.cpu.compiling import allocating, helper, inline
 
 
 def _target_features() -> str:
@@ -54,25 +57,55 @@ def padded(tensor: Tensor, value: float = 0.0) -> Array:
     return result
 
 
-@allocating
-def empty_rows(model: Array, rows: int, length: int) -> Array:
-    """Rows in the dtype of ``model``, padded to a multiple of ``LANES`` and aligned to cache lines."""
-    width = length + -length % LANES
-    block = np.empty(rows * width + LANES, model.dtype)
-    first = -np.int64(block.ctypes.data) % CACHE_LINE // block.itemsize
-    return block[first : first + rows * width].reshape(rows, width)
+def empty(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Aligned to a cache line. In kernels, NumPy's own functions would be compiled anew for each kind of argument."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    block = np.empty(size + CACHE_LINE, np.uint8)
+    return block[-block.ctypes.data % CACHE_LINE :][:size].view(dtype).reshape(shape)
 
 
-@allocating
-def zero_rows(model: Array, rows: int, length: int) -> Array:
-    result = empty_rows(model, rows, length)
+def zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    result = empty(shape, dtype)
     result.fill(0)
     return result
 
 
+def _allocate_in_kernels(function: Callable[..., Array], zeroed: bool) -> None:
+    @type_callable(function)
+    def _(_: Any) -> Any:
+        return lambda shape, dtype: numba.types.Array(dtype.dtype, len(shape), "C")
+
+    @lower_builtin(function, numba.types.BaseTuple, numba.types.Any)
+    def _(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, shape = signature.return_type, cgutils.unpack_tuple(builder, args[0])
+        element = context.get_data_type(kind.dtype)
+        size = functools.reduce(builder.mul, shape, ir.IntType(64)(context.get_abi_sizeof(element)))
+        memory = context.nrt.meminfo_alloc_aligned(builder, size, CACHE_LINE)
+        data = builder.bitcast(context.nrt.meminfo_data(builder, memory), element.as_pointer())
+        if zeroed:
+            cgutils.memset(builder, data, size, 0)
+        owner = context.data_model_manager[kind].get_field_position("meminfo")
+        return builder.insert_value(array_view(context, builder, kind, data, shape), memory, owner)
+
+
+_allocate_in_kernels(empty, zeroed=False)
+_allocate_in_kernels(zeros, zeroed=True)
+
+
+@allocating
+def empty_rows(model: Array, rows: int, length: int) -> Array:
+    """Rows in the dtype of ``model``, padded to a multiple of ``LANES``."""
+    return empty((rows, length + -length % LANES), model.dtype)
+
+
+@allocating
+def zero_rows(model: Array, rows: int, length: int) -> Array:
+    return zeros((rows, length + -length % LANES), model.dtype)
+
+
 @allocating
 def zero_row(model: Array, length: int) -> Array:
-    return zero_rows(model, 1, length)[0]
+    return zeros((length + -length % LANES,), model.dtype)
 
 
 def array_view(context: Any, builder: Any, kind: Any, data: Any, shape: Sequence[Any]) -> Any:
@@ -148,14 +181,21 @@ like: Callable[[Any, Any], Any] = _like
 larger: Callable[[Any, Any], Any] = _larger
 
 
-@inline
+@helper
+def fill(values: Array, value: float) -> None:
+    """A row. It compiles far sooner than an assignment to a slice."""
+    for i in range(len(values)):
+        values[i] = value
+
+
+@helper
 def copy_row(source: Array, into: Array) -> None:
     """Between a row and a padded one, in either direction."""
     for i in range(min(len(source), len(into))):
         into[i] = source[i]
 
 
-@inline
+@helper
 def dot(a: Array, b: Array) -> float:
     """In float64, over the length of ``a``."""
     total = 0.0
@@ -164,7 +204,7 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
-@inline
+@helper
 def all_finite(values: Array) -> bool:
     """Of a row."""
     finite = True

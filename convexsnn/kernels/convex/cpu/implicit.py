@@ -14,8 +14,8 @@ from convexsnn.kernels.convex.ramp_types import Solved
 from convexsnn.kernels.convex.reference.implicit import GIVE, REFINEMENTS
 from convexsnn.kernels.convex.reference.network import ASIDE, CENTER
 from convexsnn.kernels.convex.types import AveragesCotangent, ImplicitGradients, Layer
-from convexsnn.kernels.cpu.compiling import allocating, inline, kernel
-from convexsnn.kernels.cpu.simd import LANES, array, copy_row, dot, zero_rows
+from convexsnn.kernels.cpu.compiling import allocating, helper, kernel
+from convexsnn.kernels.cpu.simd import LANES, array, copy_row, dot, empty, fill, zero_rows, zeros
 from convexsnn.kernels.cpu.threads import summed_over_batch
 from convexsnn.kernels.cpu.vectors import lanes_of, list_above, load_part, spread
 from convexsnn.kernels.status import MISALIGNED, UNSOLVED
@@ -64,13 +64,13 @@ class _Sums(NamedTuple):
     bias: Array
 
 
-@inline
+@helper
 def _add(into: Array, scale: float, row: Array) -> None:
     for k in range(len(into)):
         into[k] += scale * row[k]
 
 
-@inline
+@helper
 def _derive(stored: Stored, net: _Network) -> bool:
     """Returns whether the decoder is aligned."""
     aligned = True
@@ -81,22 +81,23 @@ def _derive(stored: Stored, net: _Network) -> bool:
         if len(stored.decoder):
             jump, aside = dot(row, column) / net.squares[neuron], 0.0
             for k in range(len(row)):
-                aside += (column[k] - jump * row[k]) ** 2
+                across = column[k] - jump * row[k]
+                aside += across * across
             aligned &= jump > 0 and math.sqrt(aside) <= ASIDE * math.sqrt(dot(column, column))
             net.jumps[neuron] = jump
     return aligned
 
 
-@inline
+@helper
 def _list_active(system: _System, firmness: Array) -> int:
     size = 0
     for i in range(0, len(firmness), lanes_of(firmness)):
         size = list_above(system.active, size, i, load_part(firmness, i), spread(firmness, 0))
-    system.w[:size] = 0
+    fill(system.w[:size], 0)
     return size
 
 
-@inline
+@helper
 def _pose(system: _System, size: int, given: _Given, net: _Network, softness: float, item: int) -> None:
     """The offset takes back what the constraints gave way in the last solve."""
     for a in range(size):
@@ -109,7 +110,7 @@ def _pose(system: _System, size: int, given: _Given, net: _Network, softness: fl
         system.p[k] = given.g_mean[item, k] if len(given.g_mean) else 0.0
 
 
-@inline
+@helper
 def _overlap(net: _Network, first: int, second: int) -> float:
     if not len(net.overlaps):
         return dot(net.encoder[first], net.encoder[second])
@@ -118,7 +119,7 @@ def _overlap(net: _Network, first: int, second: int) -> float:
     return net.overlaps[first, second]
 
 
-@inline
+@helper
 def _solve_for_neurons(system: _System, size: int, net: _Network, curvature: float) -> bool:
     """``(λS + GGᵀ) w = λ offset + G force``. Returns whether it worked, as does the next."""
     active, give, offset, w, p, matrix, scales = system
@@ -135,12 +136,13 @@ def _solve_for_neurons(system: _System, size: int, net: _Network, curvature: flo
     return solved
 
 
-@inline
+@helper
 def _solve_for_outputs(system: _System, size: int, encoder: Array, curvature: float) -> bool:
     """``(λI + GᵀS⁻¹G) p = force - GᵀS⁻¹ offset``."""
     active, give, offset, w, p, matrix, scales = system
     for k in range(len(p)):
-        matrix[k, : len(p)], matrix[k, k] = 0, curvature
+        fill(matrix[k, : len(p)], 0)
+        matrix[k, k] = curvature
     for a in range(size):
         row, stiffness = encoder[active[a]], 1 / give[a]
         for k in range(len(p)):
@@ -152,9 +154,9 @@ def _solve_for_outputs(system: _System, size: int, encoder: Array, curvature: fl
     return solved
 
 
-@inline
+@helper
 def _add_item(sums: _Sums, system: _System, size: int, given: _Given, net: _Network, item: int, g_drive: Array) -> None:
-    g_drive[:] = 0
+    fill(g_drive, 0)
     for a in range(size):
         neuron, w = system.active[a], system.w[a]
         multiplier = given.rates[item, neuron] * net.jumps[neuron]
@@ -165,7 +167,7 @@ def _add_item(sums: _Sums, system: _System, size: int, given: _Given, net: _Netw
     _add(sums.bias, -1.0, system.p)
 
 
-@inline
+@helper
 def _to_raw_encoder(stored: Stored, net: _Network, sums: _Sums, row: Array, g_raw: Array) -> None:
     """``reference.network.stored_gradients``. It spoils ``sums.encoder``."""
     centring = CENTER * stored.centered * (1 if len(stored.decoder) else 2)  # a tied D counts twice in G_i · D_i
@@ -175,13 +177,13 @@ def _to_raw_encoder(stored: Stored, net: _Network, sums: _Sums, row: Array, g_ra
         length = unstretched(stored, neuron, row)
         stretch = max(stored.floor[neuron] / length, 1.0)
         if stretch > 1:  # a stretched row can only turn
-            _add(grad, -dot(row, grad) / length**2, row)
+            _add(grad, -dot(row, grad) / (length * length), row)
         for k in range(len(row)):
             flipped = stored.inhibitory & (stored.raw[neuron, k] < 0)
             g_raw[neuron, k] = -stretch * grad[k] if flipped else stretch * grad[k]
 
 
-@inline
+@helper
 def _run_items(
     first: int,
     stop: int,
@@ -195,7 +197,7 @@ def _run_items(
     status: Array,
 ) -> None:
     if not _derive(stored, net):
-        status[first:stop] = MISALIGNED
+        fill(status[first:stop], MISALIGNED)
     for item in range(first, stop):
         size, solved = _list_active(system, given.firmness[item]), True
         for _ in range(given.solves):
@@ -213,19 +215,27 @@ def _run_items(
 
 
 @allocating
+def _doubles(length: int) -> Array:
+    return zeros((length,), np.float64)
+
+
+@allocating
 def _blank_system(neurons: int, outputs: int) -> _System:
-    give, offset, w = np.empty(neurons), np.empty(neurons), np.empty(neurons)
+    give, offset, w = _doubles(neurons), _doubles(neurons), _doubles(neurons)
     most = min(neurons, outputs)
-    active, matrix = np.empty(neurons + LANES, np.uint32), zero_rows(w, most, most + SPARE_COLUMNS)
-    return _System(active, give, offset, w, np.empty(outputs), matrix, np.empty(most))
+    active, matrix = empty((neurons + LANES,), np.uint32), zero_rows(w, most, most + SPARE_COLUMNS)
+    return _System(active, give, offset, w, _doubles(outputs), matrix, _doubles(most))
 
 
 @kernel
 def _run(first: int, stop: int, given: _Given, stored: Stored, g_drive: Array, result: _Sums, status: Array) -> None:
     N, M = stored.raw.shape
     kept = N if N <= _MOST_REMEMBERED and (stop - first) * M > N else 0  # few short rows are not worth it
-    net = _Network(np.empty((N, M)), np.empty((N, M)), np.empty(N), np.empty(N), np.full((kept, kept), np.nan))
-    sums = _Sums(np.zeros((N, M)), np.zeros(N), np.zeros(M))
+    overlaps = empty((kept, kept), np.float64)
+    for neuron in range(kept):
+        fill(overlaps[neuron], np.nan)
+    net = _Network(empty((N, M), np.float64), empty((N, M), np.float64), _doubles(N), _doubles(N), overlaps)
+    sums = _Sums(zeros((N, M), np.float64), _doubles(N), _doubles(M))
     _run_items(first, stop, given, stored, net, _blank_system(N, M), sums, g_drive, result, status)
 
 
@@ -239,11 +249,11 @@ def implicit(
     (batch, N), M = rates.shape, mean.shape[1]
     g_drive, status = np.empty_like(rates), np.zeros(batch, np.int64)
 
-    def zeros() -> _Sums:
+    def no_sums() -> _Sums:
         return _Sums(np.zeros((N, M), mean.dtype), np.zeros(N, mean.dtype), np.zeros(M, mean.dtype))
 
     def work(first: int, stop: int, result: _Sums) -> None:
         _run(first, stop, given, stored, g_drive, result, status)
 
-    total = summed_over_batch(work, zeros, batch, N + 4 * M * _USUAL_ACTIVE**2, setup=stored.raw.size)
+    total = summed_over_batch(work, no_sums, batch, N + 4 * M * _USUAL_ACTIVE**2, setup=stored.raw.size)
     return ImplicitGradients(*map(torch.from_numpy, (g_drive, *total))), torch.from_numpy(status)

@@ -7,7 +7,7 @@ import numpy as np
 from convexsnn._arrays import Array
 from convexsnn.kernels.convex.cpu.synapses import Synapses, row_of
 from convexsnn.kernels.cpu.compiling import allocating, inline
-from convexsnn.kernels.cpu.simd import LANES, as_rows, empty_rows, like
+from convexsnn.kernels.cpu.simd import LANES, as_rows, empty, empty_rows, like
 
 
 class Members(NamedTuple):
@@ -25,15 +25,11 @@ class Members(NamedTuple):
 def room_for_members(whole: Synapses) -> Members:
     """All neurons, in order."""
     neurons, kept = len(whole.decoder), len(whole.rows)
-    numbers = np.arange(neurons).astype(np.uint32)
-    return Members(
-        whole,
-        numbers,
-        np.empty(0, whole.rows.dtype),
-        0.0,
-        empty_rows(whole.rows, kept, neurons),
-        np.empty(kept, np.int64),
-    )
+    numbers = empty((neurons,), np.uint32)
+    for neuron in range(neurons):
+        numbers[neuron] = neuron
+    no_signs = empty((0,), whole.rows.dtype)
+    return Members(whole, numbers, no_signs, 0.0, empty_rows(whole.rows, kept, neurons), empty((kept,), np.int64))
 
 
 @inline

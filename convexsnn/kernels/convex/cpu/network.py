@@ -10,8 +10,8 @@ from convexsnn.kernels.convex import types
 from convexsnn.kernels.convex.cpu.synapses import Synapses
 from convexsnn.kernels.convex.reference.network import CENTER, REVIVED, VANISHED
 from convexsnn.kernels.convex.types import Layer
-from convexsnn.kernels.cpu.compiling import allocating, inline
-from convexsnn.kernels.cpu.simd import LANES, all_finite, array, dot, empty_rows, like, zero_row, zero_rows
+from convexsnn.kernels.cpu.compiling import allocating, helper
+from convexsnn.kernels.cpu.simd import LANES, all_finite, array, dot, empty, empty_rows, fill, like, zero_row, zero_rows
 
 _NONE_SILENCED = np.zeros(0, np.bool_)
 _USUAL_ROWS = 100  # neurons that fire for some item of a batch
@@ -66,7 +66,7 @@ class Derived(NamedTuple):
     finite: bool  # whether the weights are
 
 
-@inline
+@helper
 def unstretched(stored: Stored, neuron: int, row: Array) -> float:
     """Fill ``row`` with the neuron's row of G before it is stretched to its floor, and return its length."""
     raw, floor = stored.raw[neuron], stored.floor[neuron]
@@ -80,7 +80,7 @@ def unstretched(stored: Stored, neuron: int, row: Array) -> float:
     return length
 
 
-@inline
+@helper
 def neuron_weights(stored: Stored, neuron: int, encoder: Array, decoder: Array) -> None:
     """Fill in the neuron's row of G and its column of D."""
     stretch = stored.floor[neuron] / unstretched(stored, neuron, encoder)
@@ -95,11 +95,12 @@ def neuron_weights(stored: Stored, neuron: int, encoder: Array, decoder: Array) 
             decoder[k] = like(decoder[k], stored.jump) * encoder[k]
 
 
-@inline
+@helper
 def _fill(stored: Stored, net: Derived, row: Array) -> bool:
     """Returns whether all is finite."""
     encoder, decoder, finite = net.synapses.encoder, net.synapses.decoder, all_finite(stored.bias)
-    net.threshold[:] = np.inf
+    fill(net.threshold, np.inf)
+    fill(net.synapses.owners, -1)
     for neuron in range(len(decoder)):
         neuron_weights(stored, neuron, row, decoder[neuron])
         for k in range(len(row)):
@@ -120,8 +121,14 @@ def derive(stored: Stored) -> Derived:
     encoder = zero_rows(raw, outputs, neurons + LANES)
     mask = -1 if kept == neurons else kept - 1
     synapses = Synapses(
-        empty_rows(raw, kept, neurons), np.full(kept, -1), mask, encoder, np.empty_like(raw), stored.cost, False
+        empty_rows(raw, kept, neurons),
+        empty((kept,), np.int64),
+        mask,
+        encoder,
+        empty(raw.shape, raw.dtype),
+        stored.cost,
+        False,
     )
     threshold, pull, reset = zero_row(raw, neurons), zero_row(raw, neurons), zero_row(raw, neurons)
-    finite = _fill(stored, Derived(synapses, threshold, pull, reset, True), np.empty(outputs, raw.dtype))
+    finite = _fill(stored, Derived(synapses, threshold, pull, reset, True), empty((outputs,), raw.dtype))
     return Derived(synapses, threshold, pull, reset, finite)

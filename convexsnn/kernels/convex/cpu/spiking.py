@@ -15,7 +15,7 @@ from convexsnn.kernels.convex.cpu.members import Members, member_row
 from convexsnn.kernels.convex.cpu.synapses import Synapses, row_of
 from convexsnn.kernels.convex.types import LONGEST_EPOCH, SLOWEST, Window
 from convexsnn.kernels.cpu.compiling import allocating, inline
-from convexsnn.kernels.cpu.simd import LANES, as_rows, find, like, zero_row
+from convexsnn.kernels.cpu.simd import LANES, as_rows, find, like, zero_row, zeros
 from convexsnn.kernels.cpu.vectors import (
     higher_positive,
     highest_positive,
@@ -67,8 +67,8 @@ class _Epoch(NamedTuple):
 def blank_item(model: Array, neurons: int) -> Item:
     margin, speed = zero_row(model, neurons), zero_row(model, neurons)
     slowness, wait = zero_row(model, neurons), zero_row(model, neurons)
-    used = np.zeros(neurons + 1, np.int64)
-    return Item(margin, speed, slowness, wait, used, np.zeros_like(used), np.zeros_like(used), np.zeros(neurons))
+    used, spikes, counted = zeros((neurons + 1,), np.int64), zeros((neurons,), np.int64), zeros((neurons,), np.int64)
+    return Item(margin, speed, slowness, wait, used, spikes, counted, zeros((neurons,), np.float64))
 
 
 @inline

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.compiling import inline
+from convexsnn.kernels.cpu.compiling import helper, inline
 from convexsnn.kernels.cpu.simd import like
 from convexsnn.kernels.cpu.vectors import lanes_of, load, spread, store
 
@@ -27,7 +27,7 @@ class Synapses(NamedTuple):
         return Synapses(rows, np.arange(len(rows)), -1, rows[:0], np.empty((len(rows), 0), rows.dtype), 0.0, False)
 
 
-@inline
+@helper
 def _build(row: Array, neuron: int, synapses: Synapses) -> None:
     encoder = synapses.encoder
     column = synapses.decoder[neuron]

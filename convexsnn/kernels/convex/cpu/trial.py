@@ -13,8 +13,8 @@ from convexsnn.kernels.convex.cpu.network import Derived, Stored, derive
 from convexsnn.kernels.convex.cpu.spiking import Ending, Item, blank_item, first_epochs, forget, run_item
 from convexsnn.kernels.convex.cpu.synapses import Synapses
 from convexsnn.kernels.convex.types import NEVER, Averages, Dynamics, Layer, TrialResult, TrialStart, Window
-from convexsnn.kernels.cpu.compiling import inline, kernel
-from convexsnn.kernels.cpu.simd import all_finite, array, arrays, as_rows, copy_row, larger, like, padded
+from convexsnn.kernels.cpu.compiling import helper, inline, kernel
+from convexsnn.kernels.cpu.simd import all_finite, array, arrays, as_rows, copy_row, empty, fill, larger, like, padded
 from convexsnn.kernels.cpu.threads import FAILED, SPIKE_COST, over_batch, spikes_a_call
 from convexsnn.kernels.status import DONE, NOT_FINITE, OVERFLOW
 
@@ -59,7 +59,7 @@ def trial(start: TrialStart, matrix: Tensor, dyn: Dynamics, window: Window, room
     return result
 
 
-@inline
+@helper
 def _start_at_rest(item: Item, drive: Array, net: Derived, leak: float) -> None:
     rate, never = like(drive[0], leak), like(drive[0], -NEVER)
     rest = like(rate, 1 / leak if leak > 0 else 0)
@@ -73,7 +73,7 @@ def _start_at_rest(item: Item, drive: Array, net: Derived, leak: float) -> None:
             item.speed[i] = net.pull[i] if net.threshold[i] < np.inf else 0
 
 
-@inline
+@helper
 def _keep_those_that_can_fire(item: Item, room: Members, stored: Stored) -> Members:
     """Where every spike inhibits, a neuron that is below threshold and not rising stays there."""
     count, excites = 0, not stored.inhibitory or len(stored.decoder) > 0
@@ -84,10 +84,10 @@ def _keep_those_that_can_fire(item: Item, room: Members, stored: Stored) -> Memb
     return first_members(room, count, 0.0)
 
 
-@inline
+@helper
 def _read_out(item: Item, ending: Ending, members: Members, time: float, total: Array, rates: Array) -> None:
     """Add the spikes' part of the mean readout to ``total``."""
-    rates[:] = 0
+    fill(rates, 0)
     for member in item.used[: ending.used]:
         neuron = members.neurons[member]
         rates[neuron], share = item.counted[member] / time, item.area[member] / time
@@ -148,7 +148,7 @@ def _run_layer(
     status: Array,
 ) -> int:
     """A ``threads.Work``, which returns after ``pause`` spikes."""
-    item, total = blank_item(drive, drive.shape[1]), np.empty(len(stored.bias))
+    item, total = blank_item(drive, drive.shape[1]), empty(stored.bias.shape, np.float64)
     net = derive(stored)
     room = room_for_members(net.synapses)
     return _layer_items(
