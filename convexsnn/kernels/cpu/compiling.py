@@ -63,11 +63,12 @@ class _Draft(codegen.JITCodeLibrary):
     def add_ir_module(self, module: Any) -> None:
         if self.short_loops:
             _keep_loops_short(module)
+        for function in module.functions:
+            if self.inlining and not function.is_declaration and not function.linkage:
+                function.attributes.add(self.inlining)
         super().add_ir_module(module)
 
     def add_llvm_module(self, module: Any) -> None:
-        for function in _exported(module) if self.inlining else ():
-            function.add_function_attribute(self.inlining)
         self.modules.append(module)
 
     def add_linking_library(self, library: Any) -> None:
