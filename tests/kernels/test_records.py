@@ -85,7 +85,7 @@ def every_operation(rows, matrix, vector, weights, places):
     algebra.clear(rows[2, :length])
     algebra.times(rows[3, : len(weights)], matrix, vector)
     algebra.add_mix(rows[4, :length], 2.0, weights, matrix)
-    algebra.add_listed(rows[5, :length], weights, places[: algebra.nonzero(places, weights)], matrix)
+    algebra.add_listed(rows[5, :length], -1.0, weights, places[: algebra.nonzero(places, weights)], matrix)
     return algebra.dot(vector, matrix[0]), algebra.largest(vector), algebra.above(places, vector, 0.3)
 
 
@@ -100,7 +100,7 @@ def test_the_vectorised_operations_are_numpys_and_write_nothing_beyond_the_end(l
     InNumPy.clear(expected[2, :length])
     InNumPy.times(expected[3, :7], matrix, vector)
     InNumPy.add_mix(expected[4, :length], 2.0, weights, matrix)
-    InNumPy.add_listed(expected[5, :length], weights, weights.nonzero()[0], matrix)
+    InNumPy.add_listed(expected[5, :length], -1.0, weights, weights.nonzero()[0], matrix)
     product, top, count = every_operation(rows, matrix, vector, weights, places)
     assert rows == pytest.approx(expected, abs=1e-12)
     assert (product, top) == pytest.approx((InNumPy.dot(vector, matrix[0]), InNumPy.largest(vector)))

@@ -56,10 +56,9 @@ def assign(into: Array, row: Array) -> None:
 
 @helper
 def clear(values: Array) -> None:
-    whole = len(values) & -lanes_of(values)
-    for k in range(0, whole, lanes_of(values)):
-        store(values, k, spread(values, 0))
-    store_part(values, whole, spread(values, 0))
+    """LLVM would turn a loop of plain stores into a call, which takes longer than a short row does."""
+    for k in range(0, len(values), lanes_of(values)):
+        store_part(values, k, spread(values, 0))
 
 
 @helper
@@ -157,13 +156,13 @@ def nonzero(into: Array, values: Array) -> int:
 
 
 @helper
-def add_listed(into: Array, weights: Array, which: Array, matrix: Array) -> None:
+def add_listed(into: Array, scale: float, weights: Array, which: Array, matrix: Array) -> None:
     """The sums stay in registers, four vectors at a time."""
     lanes = lanes_of(into)
     for k in range(0, len(into), 4 * lanes):
         first = second = third = fourth = spread(into, 0)
         for i in which:
-            weight = spread(into, weights[i])
+            weight = spread(into, scale * weights[i])
             first += weight * load_part(matrix, (i, k))
             second += weight * load_part(matrix, (i, k + lanes))
             third += weight * load_part(matrix, (i, k + 2 * lanes))

@@ -154,9 +154,11 @@ def _store_part(_: Any, array: Any, index: Any, value: Any) -> Any:
             call_llvm(builder, name, ir.VoidType(), vector, pointer, _INT32(4), first_lanes(builder, left, value.lanes))
         else:
             numbers = builder.bitcast(pointer, vector.type.element.as_pointer())
-            for lane in range(value.lanes):
-                with builder.if_then(builder.icmp_signed("<", _INT64(lane), left)):
-                    builder.store(builder.extract_element(vector, _INT32(lane)), builder.gep(numbers, [_INT64(lane)]))
+            with builder.if_else(builder.icmp_signed(">=", left, _INT64(value.lanes))) as (whole, partly):
+                with whole:
+                    builder.store(vector, pointer, align=4)
+                with partly, cgutils.for_range(builder, left) as loop:
+                    builder.store(builder.extract_element(vector, loop.index), builder.gep(numbers, [loop.index]))
         return context.get_dummy_value()
 
     fits = array.layout == "C" and value == VectorType(array.dtype)

@@ -46,8 +46,8 @@ class InNumPy:
         into += scale * weights @ matrix[: len(weights), : len(into)]
 
     @staticmethod
-    def add_listed(into: Array, weights: Array, which: Array, matrix: Array) -> None:
-        into += weights[which] @ matrix[which, : len(into)]
+    def add_listed(into: Array, scale: float, weights: Array, which: Array, matrix: Array) -> None:
+        into += scale * weights[which] @ matrix[which, : len(into)]
 
     @staticmethod
     def above(into: Array, values: Array, level: float) -> int:

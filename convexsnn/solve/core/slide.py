@@ -16,6 +16,7 @@ from convexsnn.solve.core import pacing
 from convexsnn.solve.core.algebra import (
     above,
     add,
+    add_listed,
     add_mix,
     assign,
     clamp,
@@ -78,7 +79,9 @@ class DenseNetwork(Network):
     def measure_error(self) -> None:
         last = len(self.error) - 1
         assign(self.error, self.target)
-        add_mix(self.error[: last + 1 - self.lone], -1.0, self.rates[self.lone :], self.atoms[self.lone :])
+        rates = self.rates[self.lone :]
+        used = self.listed[: nonzero(self.listed, rates)]
+        add_listed(self.error[: last + 1 - self.lone], -1.0, rates, used, self.atoms[self.lone :])
         for entry in range(self.lone):
             self.error[last - entry] -= self.rates[entry]
 

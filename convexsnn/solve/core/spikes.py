@@ -12,7 +12,7 @@ from convexsnn.kernels import backends
 from convexsnn.kernels.convex.types import Dynamics, TrialStart, burst_window
 from convexsnn.kernels.cpu.records import HAS_NUMBA, Integers, Reals, SingleMatrix, Singles, compiled, helper
 from convexsnn.solve.core import pacing
-from convexsnn.solve.core.algebra import add_listed, clear, larger, nonzero
+from convexsnn.solve.core.algebra import add, add_listed, clear, larger, nonzero
 from convexsnn.solve.core.network import Network
 from convexsnn.solve.core.slide import DenseNetwork, Precision
 
@@ -118,17 +118,16 @@ class CompiledNetwork(DenseNetwork):
             self.measure_overlaps()
             return True
         fall = self.earlier
-        scale = 0.0
-        for entry in range(len(fall)):
-            fall[entry] = fall[entry] - self.rates[entry] if entry >= self.lone else 0.0
-            scale = larger(scale, abs(fall[entry]))
+        add(fall, -1.0, self.rates)
+        clear(fall[: self.lone])
         changed = self.listed[: nonzero(self.listed, fall)]
+        scale = 0.0
         for entry in changed:
             row_of(entry, _synapses(self))
+            scale = larger(scale, abs(fall[entry]))
             self.doubt += pacing.WEIGHT_ROUNDING * abs(fall[entry])
-            fall[entry] /= scale  # into the range of float32
         clear(self.sums)
-        add_listed(self.sums, fall, changed, self.weights)
+        add_listed(self.sums, 1 / scale, fall, changed, self.weights)  # so scaled, they are in the range of float32
         for entry in range(len(fall)):
             self.overlaps[entry] += scale * self.sums[entry]
         return True

@@ -363,12 +363,13 @@ def _make_atoms(frame: Frame, terms: Array) -> None:
 @helper
 def read_multipliers(frame: Frame, rates: Array, y: Array) -> None:
     """The user's y, from the network's rates. An equality that depends on others gets none."""
-    free = len(frame.P) - frame.lone
+    lone = frame.lone
+    free = len(frame.P) - lone
     left = frame.by_coordinate[free:]  # of the lone neurons' rates, for the equalities to supply
-    for entry in range(frame.lone):
-        left[frame.lone - 1 - entry] = rates[entry]
+    for entry in range(lone):
+        left[lone - 1 - entry] = rates[entry]
     for entry in range(len(y) - 1, -1, -1):
-        rate = rates[entry] if entry >= frame.lone else left[frame.lone - 1 - entry]
+        rate = rates[entry] if entry >= lone else left[lone - 1 - entry]
         y[frame.rows[entry]] = rate * frame.stretch[entry]
-        if frame.lone and rate:
+        if lone and rate:
             add(left, -rate, frame.atoms[entry, free:])

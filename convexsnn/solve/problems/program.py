@@ -71,8 +71,8 @@ class Vectors(Record):
 
     def __init__(self, n: int, m: int, matrix_of: Array) -> None:
         super().__init__(
-            **{name: np.zeros((len(matrix_of), n)) for name in ("q", "start_x")},
-            **{name: np.zeros((len(matrix_of), m)) for name in ("lower", "upper", "start_dual")},
+            **{name: np.empty((len(matrix_of), n)) for name in ("q", "start_x")},
+            **{name: np.empty((len(matrix_of), m)) for name in ("lower", "upper", "start_dual")},
             matrix_of=matrix_of,
             fixed=np.zeros(m, bool),
         )
