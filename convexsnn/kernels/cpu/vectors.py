@@ -174,11 +174,6 @@ def _magnitude(_: Any, a: Any) -> Any:
 
 
 @intrinsic
-def _lane(_: Any, a: Any, place: Any) -> Any:
-    return a.dtype(a, numba.int64), lambda context, builder, signature, args: builder.extract_element(*args)
-
-
-@intrinsic
 def _total(_: Any, a: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (value,), half = args, a.lanes // 2
@@ -265,7 +260,6 @@ store: Callable[[Array, Index, Vector], None] = _store
 load_part: Callable[[Array, Index], Vector] = _load_part
 store_part: Callable[[Array, Index, Vector], None] = _store_part
 magnitude: Callable[[Vector], Vector] = _magnitude
-lane: Callable[[Vector, int], float] = _lane
 total: Callable[[Vector], float] = _total  # of the lanes
 # list_above(which, count, first, a, b) appends first + lane to which[:count] where a > b, and returns the new count.
 # It may spoil a vector's length beyond the old count, so ``which`` needs that much spare room.
