@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import control_programs
+import numpy as np
 import programs
 import sparse
 from common import duration, race, relative, start, table
@@ -11,10 +12,11 @@ from most_violated import without_spikes
 
 from convexsnn import solve
 
+Array = np.ndarray
 Run = Callable[[], solve.Solution]
 
 
-def _prepared(P, q, A, lower, upper) -> Run:
+def _prepared(P: Array, q: Array, A: Array, lower: Array, upper: Array) -> Run:
     return partial(solve.PreparedQP(P, A, slide=True).solve, q, lower, upper)
 
 

@@ -74,9 +74,9 @@ def test_it_recovers_the_delays_of_smooth_signals():
     assert_all_close([layer.delay], [wanted], 0.005)
 
 
-def accuracy_on_timing(learned):
+def accuracy_on_timing(learned, seed):
     """Each channel fires once, and a class is a set of channels that fire together. Each then has its own lag."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     members, lags = torch.rand(10, 20).argsort(1) < 8, torch.randint(16, (20,))
 
     def scores(items):
@@ -97,7 +97,9 @@ def accuracy_on_timing(learned):
 
 
 def test_learned_delays_beat_fixed_ones_on_a_task_of_timing():
-    assert accuracy_on_timing(learned=True) > max(0.88, accuracy_on_timing(learned=False) + 0.03)
+    # Over several tasks, since random delays suit some by chance, and training amplifies each processor's rounding.
+    learned, fixed = (sum(accuracy_on_timing(learned, seed) for seed in range(3)) / 3 for learned in (True, False))
+    assert learned > max(0.88, fixed + 0.03)
 
 
 def test_bad_input():
