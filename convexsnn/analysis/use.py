@@ -28,6 +28,12 @@ def _note_spikes(found: list[Tensor], call: Call) -> None:
     found.append(fired.reshape(-1, fired.shape[-1]) if one_axis else fired.reshape(len(fired), -1))
 
 
+def spiking_layers(model: nn.Module) -> dict[str, nn.Module]:
+    """By their names in ``named_modules``."""
+    modules = modules_of(model).items()
+    return {name: each for name, each in modules if isinstance(each, (ConvexSNN, DaleSNN)) or fires_in_steps(each)}
+
+
 def neuron_use(model: nn.Module, x: Tensor) -> dict[str, NeuronUse]:
     """Call ``model(x)``, and tell which neurons of each spiking layer fired. One that never does gets no gradient.
 
@@ -39,10 +45,8 @@ def neuron_use(model: nn.Module, x: Tensor) -> dict[str, NeuronUse]:
     """
     fired: dict[str, list[Tensor]] = {}
     notes = {}
-    for name, module in modules_of(model).items():
-        convex = isinstance(module, (ConvexSNN, DaleSNN))
-        if convex or fires_in_steps(module):
-            notes[module] = partial(_note_trial if convex else _note_spikes, fired.setdefault(name, []))
+    for name, module in spiking_layers(model).items():
+        notes[module] = partial(_note_spikes if fires_in_steps(module) else _note_trial, fired.setdefault(name, []))
     if not fired:
         raise ValueError("model has no spiking layer")
     watch(model, x, notes)

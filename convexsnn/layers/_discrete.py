@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from convexsnn import _checks
 from convexsnn.kernels import backends
+from convexsnn.layers import observing
 from convexsnn.ops import neurons as op
 
 RECURRENT_GAIN = 0.3  # of the first recurrent weights, against the input's: low enough for the input to lead
@@ -73,7 +74,15 @@ class DiscreteLayer(nn.Module):
         if not flat:
             output, after = output.reshape(steps, *shape), after.reshape(len(after), *shape)
             traces = traces.reshape(len(recorded), steps, *shape)
+        if observing.is_observed(self):
+            observing.tell(self, _rates(output, one_axis=given.input_weight is not None), steps)
         return Steps(output, _apart(traces, len(recorded)), _apart(after, len(neuron.variables)))
+
+
+def _rates(output: Tensor, one_axis: bool) -> Tensor:
+    """The share of the steps in which each neuron fired. Without weights, they may lie along several axes."""
+    fired = output.detach().count_nonzero(0) / len(output)
+    return fired.reshape(-1, fired.shape[-1]) if one_axis else fired.reshape(len(fired), -1)
 
 
 def _apart(stacked: Tensor, count: int) -> Sequence[Tensor]:

@@ -12,6 +12,7 @@ from convexsnn.kernels.convex.reference.network import FLOOR, decoder_of, encode
 from convexsnn.kernels.convex.steps_types import Clock, Record, StepsProblem
 from convexsnn.kernels.convex.types import Averages, Derivation, Dynamics, Layer, Weights, Window
 from convexsnn.kernels.types import State
+from convexsnn.layers import observing
 from convexsnn.layers._spiking import SpikingLayer
 from convexsnn.ops import optimum, shapes, steps
 from convexsnn.ops import trial as trial_op
@@ -287,6 +288,8 @@ class ConvexSNN(SpikingLayer):
         problem = StepsProblem(_checks.cast(x, weights.threshold.dtype), layer, first, clock)
         with _checks.full_precision(x.device):
             out = steps.steps(problem, wanted, self.surrogate, self.backend)
+        if length and observing.is_observed(self):
+            observing.tell(self, out.rates, length * self.dt)
         return Run(self._as_result(out.readout, x), *self._after_run(out, first, length, wanted))
 
     def extra_repr(self) -> str:
@@ -305,9 +308,13 @@ class ConvexSNN(SpikingLayer):
         args = trial_op.Arguments(batch, weights, how, dyn, window, routing, accuracy)
         with _checks.full_precision(x.device):
             if self.gradient == "implicit":
-                return trial_op.trial(args)
-            out = steps.steps(args.in_steps(), Record(), self.surrogate, self.backend)
-        return Averages(out.mean, out.rates)
+                found = trial_op.trial(args)
+            else:
+                out = steps.steps(args.in_steps(), Record(), self.surrogate, self.backend)
+                found = Averages(out.mean, out.rates)
+        if observing.is_observed(self):
+            observing.tell(self, found.rates, self.duration - self.settle)
+        return found
 
     def _check_options(self) -> None:
         _checks.number("leak", self.leak)

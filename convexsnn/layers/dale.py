@@ -11,6 +11,7 @@ from convexsnn.kernels.convex.pair_types import PairTrial
 from convexsnn.kernels.convex.steps_types import Clock, First, Record
 from convexsnn.kernels.convex.types import Dynamics, Window
 from convexsnn.kernels.types import State
+from convexsnn.layers import observing
 from convexsnn.layers._pairs import Pairs, Routing, pair_of
 from convexsnn.layers._spiking import SpikingLayer
 from convexsnn.layers.convex import Run, Trial
@@ -233,6 +234,8 @@ class DaleSNN(SpikingLayer):
         with _checks.full_precision(x.device):
             clock = Clock(length, start=0, delay=self.delay_steps)
             out = pairs.steps(_checks.cast(x, pairs.threshold.dtype), first, clock, wanted, tracked=True)
+        if length and observing.is_observed(self):
+            observing.tell(self, out.rates, length * self.dt)
         return Run(self._as_result(self._output(out.readout), x), *self._after_run(out, first, length, wanted))
 
     def settled(self, x: Tensor, silenced: Tensor | None = None) -> State:
@@ -252,6 +255,12 @@ class DaleSNN(SpikingLayer):
 
     def _run_trial(self, x: Tensor, silenced: Tensor | None, of_rates: bool) -> Trial:
         """Only with ``of_rates`` do those get an implicit gradient."""
+        found = self._simulate_trial(x, silenced, of_rates)
+        if observing.is_observed(self):
+            observing.tell(self, found.rates, self.duration - self.settle)
+        return found
+
+    def _simulate_trial(self, x: Tensor, silenced: Tensor | None, of_rates: bool) -> Trial:
         pairs = self._prepare(x, silenced, self.duration)
         accuracy = self._check_trial(pairs.threshold.dtype)
         rows, window = self._rows(x, pairs.threshold.dtype), Window(float(self.settle), float(self.duration))

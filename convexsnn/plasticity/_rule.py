@@ -37,6 +37,11 @@ class LocalRule:
         with torch.no_grad():
             self.steps += self._apply()
 
+    def rates_in_force(self) -> dict[str, float]:
+        """The ``lr`` of the next step, and its ``drift`` if the rule has one."""
+        schedules = {name: getattr(self, name) for name in ("lr", "drift") if hasattr(self, name)}
+        return {name: float(value_at(name, schedule, self.steps)) for name, schedule in schedules.items()}
+
     def state_dict(self) -> dict[str, Any]:
         """The step count, the running statistics and any observations not yet applied."""
         return {"steps": self.steps, **{name: value.clone() for name, value in self._memory.items()}}
