@@ -11,6 +11,11 @@ from convexsnn.geometry import Partition, Regions
 from convexsnn.plot._style import colours, numpy
 
 
+def region_colours(labels: Any) -> Any:
+    """The RGB colour, from 0 to 1, in which ``partition`` fills a region with each label."""
+    return colours(labels, pale=True)
+
+
 def partition(
     ax: Axes, part: Partition | Regions, color: Any = "region", *, points: Any = None, labels: Any = None
 ) -> Axes:
@@ -41,7 +46,7 @@ def partition(
         polygons.set_array(numpy(part.spikes.sum((1, 2))))
         ax.figure.colorbar(polygons, ax=ax, label="spikes")
     else:
-        polygons.set_facecolor(colours(classes, pale=True).tolist())
+        polygons.set_facecolor(region_colours(classes).tolist())
     ax.add_collection(polygons)
     if points is not None:
         ink = "k" if labels is None else colours(labels)
