@@ -19,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from convexsnn.errors import SimulationError
 from convexsnn.training import configuration
 
-_FREE_TEXT = ("data.path", "data.root", "data.target", "data.weights", "data.sheet", "output_dir", "resume")
+_FREE_TEXT = (*configuration.PATHS, "data.target", "data.weights", "data.sheet")
 _LISTS_OF_NAMES = ("data.features", "data.exclude", "data.categories")
 _IN_QUOTES = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _NAME_IN_A_LIST = re.compile(rf"(?:^|,)(?:\s*({_IN_QUOTES})\s*(?=,|$)|([^,]*))")
@@ -54,7 +54,7 @@ def _settable(argument: str, resuming: bool) -> str:
 
     Users of Lightning's templates write ``+trainer.key=``. A resumed run may have keys that the defaults lack.
     """
-    if resuming and argument.startswith(("data.path=", "data.root=")):
+    if resuming and argument.startswith(("data.path=", "data.test_path=", "data.root=")):
         return f"++{argument}"
     return f"+{argument}" if argument.startswith("+trainer.") else argument
 

@@ -13,7 +13,7 @@ from convexsnn import _options
 from convexsnn.training import keys, options, resuming, slurm
 from convexsnn.training.checkpoint_file import CHECKPOINT
 
-_PATHS = ("output_dir", "resume", "data.path", "data.root")
+PATHS = ("output_dir", "resume", "data.path", "data.test_path", "data.root")
 _SIGNS_OF_A_RUN = ("model.pt", "metrics.json", CHECKPOINT)
 _EXACT_LAYER = {"noise": 0, "delay": 0, "spike_cost": 0, "centered": True}
 
@@ -45,7 +45,7 @@ def prepare(cfg: DictConfig, overrides: list[str], sweep_folder: Path | None) ->
     if missing := sorted(OmegaConf.missing_keys(cfg)):
         raise ValueError(f"experiment={cfg.name} needs {' and '.join(key + '=...' for key in missing)}")
     OmegaConf.resolve(cfg)
-    for key in _PATHS:
+    for key in PATHS:
         if (value := OmegaConf.select(cfg, key)) is not None:
             OmegaConf.update(cfg, key, os.path.abspath(os.path.expanduser(str(value))))
     options.check(cfg)

@@ -10,7 +10,8 @@ from convexsnn.training.checkpoint_file import CHECKPOINT
 from convexsnn.training.user_code import TARGET
 
 _FROM_THE_COMMAND = ("callbacks", "loggers")
-_MAY_CHANGE = ("trainer", "logger", "callbacks", "output_dir", "overwrite", "resume", "data.path", "data.root", "hydra")
+_OF_THE_DATA = ("data.path", "data.test_path", "data.root", "data.num_workers")  # where they are, and who reads them
+_MAY_CHANGE = ("trainer", "logger", "callbacks", "output_dir", "overwrite", "resume", "hydra", *_OF_THE_DATA)
 _FIXED = ("trainer.precision", "trainer.accumulate_grad_batches")  # they decide what the stored state means
 _SHOWN_BY = {"experiment": "name", "rule": "rule.name", "data": "name", "model": "name"}  # for a choice of group
 

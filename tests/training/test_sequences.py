@@ -1,5 +1,6 @@
 """experiment=sequences and experiment=ecg, judged by the models that they save."""
 
+import contextlib
 import hashlib
 import http.server
 import signal
@@ -318,3 +319,113 @@ def test_one_hot_labels_and_swapped_axes_are_doubted(tmp_path):
     assert "one-hot" in doubts(x, np.eye(30)[np.arange(40) % 30])
     assert "swapped" in doubts(x.transpose(0, 2, 1), y) and "swapped" in doubts(channels_first, y)
     assert not doubts(x, y) and not doubts(x, x[..., 0] > 0.5) and not doubts(rng.random((40, 100, 700)) < 0.05, y)
+
+
+def experiment_on(folder, *arguments):
+    """Built, but not trained."""
+    from convexsnn.training import experiments
+
+    built = []
+    build = experiments.build
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(experiments, "build", lambda cfg: built.append(build(cfg)) or built[0])
+        train(folder / "run", *SMALL, "trainer.max_epochs=0", "overwrite=true", *arguments)
+    return built[0]
+
+
+@pytest.mark.parametrize("where", ["same file", "own file", "own file with _test"])
+def test_a_given_test_set_is_tested_on_and_nothing_else(where, tmp_path, capsys):
+    x, y = bumps(200)
+    x_test, y_test = bumps(37, seed=1, steps=34)
+    wrong = np.where(y_test == "up", "down", "up")
+    if where == "same file":
+        given = [saved(tmp_path, x=x, y=y, x_test=x_test, y_test=wrong, lengths_test=np.full(37, 30), X_val=x)]
+    else:
+        ending = "_test" * ("_test" in where)
+        np.savez(tmp_path / "held (1).npz", **{f"x{ending}": x_test, f"y{ending}": wrong, "X_val": x})
+        given = [saved(tmp_path, x=x, y=y), f"data.test_path={tmp_path / 'held (1).npz'}"]
+    metrics = train(tmp_path / "run", *SMALL, *given)
+    assert metrics["test/items"] == 37 and metrics["test/accuracy"] < 0.2
+    assert "Nothing reads the arrays X_val" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("each_step", [False, True])
+@pytest.mark.parametrize("people", [3, 12])
+def test_a_group_stays_on_one_side(people, each_step, tmp_path):
+    rng = np.random.default_rng(0)
+    person = rng.integers(people, size=120)
+    x = np.tile(person[:, None, None] + 0.5, (1, 5, 1))
+    y = rng.integers(2, size=(120, 5) if each_step else 120)
+    built = experiment_on(tmp_path, saved(tmp_path, x=x, y=y, groups=np.char.add("p", person.astype(str))))
+    sides = [part[:, 0, 0] for part in (built.x, built.x_validation, built.test_data.x)]
+    assert sum(len(side.unique()) for side in sides) == people and sum(map(len, sides)) == 120
+    assert min(map(len, sides)) > 0 and (people == 3 or len(sides[0]) > 75)
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ({"x_test": np.zeros((4, 30, 2))}, "must hold the arrays x_test and y_test"),
+        ({"x_test": np.zeros((4, 30, 3)), "y_test": ["up"] * 4}, r"test set has the shape \(3,\)"),
+        ({"x_test": np.zeros((4, 30, 2)), "y_test": [0, 1, 0, 1]}, "names in one"),
+        ({"x_test": np.zeros((4, 30, 2)), "y_test": np.full((4, 30), "up")}, "a class for each step, and the other"),
+        ({"x_test": np.full((4, 30, 2), np.nan), "y_test": ["up"] * 4}, "end in _test: x holds NaN"),
+        ({"groups": np.arange(39)}, r"groups must have shape \(40,\)"),
+        ({"groups": np.arange(40) % 2}, "at least 3 values"),
+        ({"groups": np.full(40, np.nan)}, "finite number"),
+    ],
+)
+def test_a_bad_test_set_or_bad_groups_are_named(more, message, tmp_path):
+    x, y = bumps(40)
+    with pytest.raises(SystemExit, match=message):
+        train(tmp_path / "run", *SMALL, saved(tmp_path, x=x, y=y, **more))
+
+
+def test_groups_on_both_sides_of_a_given_test_set_are_pointed_out(tmp_path, capsys):
+    x, y = bumps(40)
+    experiment_on(
+        tmp_path, saved(tmp_path, x=x, y=y, groups=np.arange(40) % 5, x_test=x, y_test=y, groups_test=[4.0] * 40)
+    )
+    assert "shares 1 groups with the training set, such as 4" in capsys.readouterr().err
+
+
+def test_a_run_from_before_test_sets_were_read_keeps_its_split(tmp_path):
+    x, y = bumps(60)
+    options = (*SMALL, "trainer.max_epochs=3", saved(tmp_path, x=x, y=y))
+    whole = train(tmp_path / "whole", *options)
+    with signal_at(2, signal.SIGTERM), pytest.raises(SystemExit):
+        train(tmp_path / "cut", *options)
+    path = tmp_path / "cut/checkpoints/last.ckpt"
+    older = torch.load(path, weights_only=True)
+    for key in ("test_path", "compress", "num_workers"):
+        del older["config"]["data"][key]
+    torch.save(older, path)
+    saved(tmp_path, x=x, y=y, x_test=x[:9], y_test=y[:9], groups=np.arange(60) % 4)
+    assert train(tmp_path / "cut", f"resume={tmp_path / 'cut'}") == whole
+
+
+def test_frames_are_learned_and_the_model_takes_them_and_goes_to_nir(tmp_path, capsys):
+    def frames(items, seed):
+        x, y = bumps(items, seed)
+        return (x[:, :, :, None, None] * np.eye(3)[:2] > 0.5).astype(np.uint8), y
+
+    x, y = frames(300, 0)
+    metrics = train(tmp_path / "run", *SMALL, saved(tmp_path, x=x, y=y), "model.adaptation=false")
+    said = capsys.readouterr().err
+    assert metrics["test/accuracy"] > 0.9 and "frames of 2 × 2 × 3" in said and "NIR" not in said
+    fresh, truth = frames(50, 1)
+    output, classes = scores(tmp_path / "run", fresh)
+    assert np.mean(classes[output.mean(0).argmax(1)] == truth) > 0.9
+    cs.nir.save(cs.load(tmp_path / "run/model.pt"), tmp_path / "model.nir", dt=1e-3, input_shape=(2, 2, 3))
+
+
+@pytest.mark.parametrize("keys", [(), ("model.adaptation=false",), ("data.compress=false",), ("both",)], ids=str)
+def test_the_run_names_just_the_keys_that_keep_its_model_from_nir(keys, tmp_path, capsys):
+    both = ("model.adaptation=false", "data.compress=false")
+    keys = both if keys == ("both",) else keys
+    x, y = bumps(40)
+    experiment_on(tmp_path, saved(tmp_path, x=10 ** (6 * x), y=y), *keys)
+    said = capsys.readouterr().err
+    assert [key in said for key in both] == [key not in keys for key in both]
+    with contextlib.nullcontext() if keys == both else pytest.raises(ValueError, match="NIR has no"):
+        cs.nir.save(cs.load(tmp_path / "run/model.pt"), tmp_path / "model.nir", dt=1e-3)

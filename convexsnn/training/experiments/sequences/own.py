@@ -9,29 +9,17 @@ from omegaconf import DictConfig
 from torch import Tensor, nn
 
 from convexsnn import _checks
+from convexsnn.layers.scaling import Compress
 from convexsnn.training.configuration import is_main_process
 from convexsnn.training.experiment import Figures, Metrics
-from convexsnn.training.experiments.common import held_back, real
-from convexsnn.training.experiments.sequences import baseline, reading, units
+from convexsnn.training.experiments.common import real
+from convexsnn.training.experiments.sequences import baseline, reading, splitting, units
 from convexsnn.training.experiments.sequences.data import NO_LABEL, Labelled
 from convexsnn.training.experiments.sequences.labelling import Labelling
 
 _STEPS, _LEAST_EPOCHS = 1500, 10  # the length of a run, unless trainer.max_epochs is given
 _MOST_SCALED_BY = 2**23  # numbers that the scaling is estimated from; torch's quantile takes no more than twice that
 _MOST_JUDGINGS = 60  # of the validation data in a run of that length
-
-
-def _split_by_class(classes: Tensor, test: float, validation: float) -> tuple[Tensor, ...]:
-    """As ``held_back``, but each part has its share of each class, and the training part has every class."""
-    sizes = [len(part) for part in held_back(len(classes), test=test, validation=validation)]
-    progress = torch.empty(len(classes))  # of each item through its class, in a random order
-    for label in classes.unique():
-        (members,) = (classes == label).nonzero().T
-        order = torch.randperm(len(members))
-        progress[members] = torch.where(order == len(members) - 1, 1, (order + torch.rand(())) / len(members))
-    if sizes[-1] < len(classes.unique()):
-        raise ValueError("Holding back data.test and data.validation leaves fewer items to train on than classes")
-    return progress.argsort().split(sizes)
 
 
 def _some_steps(x: Tensor, lengths: Tensor, rows: Tensor) -> Tensor:
@@ -50,21 +38,24 @@ class OwnSequences(Labelling):
         super().__init__(cfg)
         settings = cfg.data
         _checks.number("data.noise", settings.noise)
-        found = reading.read(settings.path, None if settings.ignore is None else str(settings.ignore))
+        if not isinstance(compress := settings.get("compress", True), bool):
+            raise ValueError(f"data.compress must be true or false, got {compress!r}")
+        ignore = None if settings.ignore is None else str(settings.ignore)
+        # A run that began before there was a test_path must go on with the split that it began with.
+        found = reading.read(settings.path, ignore, settings.get("test_path"), plain="test_path" not in settings)
         if is_main_process():  # now, and not after a run that the user would have stopped
             print(f"Read {settings.path} as {found.summary()}.", file=sys.stderr)
             for doubt in found.doubts:
                 print(f"Warning: {doubt}.", file=sys.stderr)
         x, labels = found.data
         checksum = zlib.crc32(labels.numpy().data, zlib.crc32(x.numpy().data))
+        for sides in (found.is_test, found.groups):
+            checksum = checksum if sides is None else zlib.crc32(sides.tobytes(), checksum)
         if settings.checksum not in (None, checksum):
             raise ValueError(f"{settings.path} no longer holds the numbers that this run began with")
         settings.checksum = checksum
-        if found.each_step:
-            test, validation, train = held_back(len(x), test=settings.test, validation=settings.validation)
-        else:
-            test, validation, train = _split_by_class(labels[:, 0], settings.test, settings.validation)
-        scaling = nn.Sequential(*units.scaling(_some_steps(x, torch.from_numpy(found.lengths), train)))
+        test, validation, train = splitting.split(found, settings.test, settings.validation)
+        scaling = nn.Sequential(*units.scaling(_some_steps(x, torch.from_numpy(found.lengths), train), compress))
         within = torch.arange(x.shape[1]) < torch.from_numpy(found.lengths)[:, None]
 
         def scaled(rows: Tensor) -> Labelled:
@@ -74,9 +65,20 @@ class OwnSequences(Labelling):
             return Labelled(values, labels[rows]).trimmed()
 
         self.begin(scaled(train), scaled(validation), scaled(test), found.classes, found.each_step)
-        self.scaling = list(scaling)
+        self.scaling = [*([nn.Flatten()] if found.frame else []), *scaling]
+        self._note_obstacles_to_nir()
         self._note_unseen_classes()
         self._choose_length()
+
+    def _note_obstacles_to_nir(self) -> None:
+        """Before the run, since each takes another one."""
+        keys = {
+            "adaptation": "model.adaptation=false" * self.cfg.model.adaptation,
+            "compressed features": "data.compress=false" * any(isinstance(part, Compress) for part in self.scaling),
+        }
+        if (obstacles := {cause: key for cause, key in keys.items() if key}) and is_main_process():
+            causes, changes = " or ".join(obstacles), " ".join(obstacles.values())
+            print(f"Note: this model cannot go to NIR, which has no {causes}. With {changes} it can.", file=sys.stderr)
 
     def _note_unseen_classes(self) -> None:
         counts = torch.bincount(self.target[self.target != NO_LABEL], minlength=len(self.classes))

@@ -1,5 +1,6 @@
 """A user's sequences, from a ``.npz`` file."""
 
+import contextlib
 import zipfile
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -12,6 +13,8 @@ from convexsnn.training.experiments.sequences.data import NO_LABEL, Labelled
 
 _MOST_BYTES = 2**33  # of the arrays, once unpacked
 _MOST_CLASSES = 1000  # beyond it, y is surely a measurement
+_NAMES = ("x", "y", "lengths", "groups")  # of the arrays. Those of a test set end in _TEST.
+_TEST = "_test"
 _LISTED = 12  # classes in a message
 # Axes look swapped if there are at most so many steps, as sensors have channels, and so many times more features.
 _FEW_STEPS, _MANY_TIMES = 32, 4
@@ -26,18 +29,36 @@ class Found(NamedTuple):
     classes: list[str]
     each_step: bool
     doubts: list[str]  # of whether the file means what it was read as
+    frame: tuple[int, ...] = ()  # the shape of one step, if that has several axes. In ``data`` it is flat.
+    is_test: Array | None = None  # for each item, if the user has set some aside
+    groups: Array | None = None  # a number for each item
 
     def summary(self) -> str:
         items, steps, features = self.data.x.shape
         labelled = "each step" if self.each_step else "each item"
         listed = ", ".join(self.classes[:_LISTED]) + ", ..." * (len(self.classes) > _LISTED)
+        step = f"frames of {' × '.join(map(str, self.frame))}" if self.frame else f"{features:,} features"
+        groups = "" if self.groups is None else f", in {len(np.unique(self.groups)):,} groups"
+        tested = "" if self.is_test is None else f"; {self.is_test.sum():,} of the items are the given test set"
         return (
-            f"{items:,} items of {'up to ' * bool((self.lengths < steps).any())}{steps:,} steps and {features:,} "
-            f"features, with one of {len(self.classes)} classes for {labelled} ({listed})"
+            f"{items:,} items of {'up to ' * bool((self.lengths < steps).any())}{steps:,} steps and {step}, "
+            f"with one of {len(self.classes)} classes for {labelled} ({listed}){groups}{tested}"
         )
 
 
-def _arrays(path: str) -> dict[str, Any]:
+class _Part(NamedTuple):
+    """Checked items for training, or for the test."""
+
+    x: Array  # (items, time, features)
+    y: Array  # (items, 1) or (items, time)
+    lengths: Array
+    groups: Array | None
+    frame: tuple[int, ...]
+
+
+def _arrays(path: str) -> tuple[dict[str, Any], list[str]]:
+    """Those with known names, and the names of the others."""
+    known = [*_NAMES, *(name + _TEST for name in _NAMES)]
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -47,14 +68,15 @@ def _arrays(path: str) -> dict[str, Any]:
             raise ValueError("it is not a .npz file, or it is truncated: write it with numpy.savez") from None
         if size > _MOST_BYTES:
             raise ValueError(f"it holds more than the limit of {_MOST_BYTES / 2**30:g} GiB: use a sample of its items")
-        if not {"x", "y"} <= set(names):
+        if not ({"x", "y"} <= set(names) or {"x_test", "y_test"} <= set(names)):
             raise ValueError(f"it must hold the arrays x and y, but it holds {', '.join(names[:9]) or 'nothing'}")
         if misnamed := [name for name in names if name.lower() in ("length", "lens", "lengths") and name != "lengths"]:
             raise ValueError(f"its array {misnamed[0]} must be called lengths")
         file.seek(0)
         try:
             with np.load(file) as content:
-                return {name: np.asarray(content[name]) for name in ("x", "y", "lengths") if name in names}
+                arrays = {name: np.asarray(content[name]) for name in known if name in names}
+            return arrays, [name for name in names if name not in known]
         except Exception as error:  # NumPy and zlib raise many kinds
             if "Object arrays" in str(error):
                 raise ValueError(
@@ -65,9 +87,10 @@ def _arrays(path: str) -> dict[str, Any]:
 
 
 def _checked_x(x: Array) -> Array:
-    if x.ndim != 3 or not x.size:
+    if x.ndim not in (3, 4, 5) or not x.size:
         advice = ": for one feature, use x[:, :, None]" if x.ndim == 2 else ""
-        raise ValueError(f"x must have shape (items, time, features), got {x.shape}{advice}")
+        frames = "" if x.ndim < 3 else " or (items, time, channels, height, width)"
+        raise ValueError(f"x must have shape (items, time, features){frames}, got {x.shape}{advice}")
     if x.dtype.kind not in "biuf":
         raise ValueError(f"x must hold real numbers, not {x.dtype}")
     kept = x.dtype in (np.bool_, np.uint8, np.int8, np.int16, np.float32)  # spikes stay as small as they came
@@ -149,14 +172,15 @@ def _looks_swapped(x: Array) -> bool:
     )
 
 
-def _doubts(x: Array, y: Array, ignore: str | None, values: list[str]) -> Iterator[str]:
+def _doubts(part: _Part, ignore: str | None, values: list[str]) -> Iterator[str]:
+    x, y = part.x, part.y
     _, steps, features = x.shape
     if y.shape[1] > 1 and y.dtype.kind in "biuf" and np.isin(y, (0, 1)).all() and (y.sum(1) == 1).all():
         yield (
             f"y was read as a class for each of the {steps} steps, but each row has a single 1. "
             "If it is one-hot, with a class for each item, use y.argmax(-1)"
         )
-    if _looks_swapped(x):
+    if not part.frame and _looks_swapped(x):
         yield (
             f"x was read as {steps} steps of {features:,} features, but its axes look swapped. "
             "If it is (items, channels, time), use x.transpose(0, 2, 1)"
@@ -165,24 +189,130 @@ def _doubts(x: Array, y: Array, ignore: str | None, values: list[str]) -> Iterat
         yield f"data.ignore={ignore} matches no label in y, so all of them count: {', '.join(values[:_LISTED])}"
 
 
-def read(path: str, ignore: str | None) -> Found:
-    """Steps of the class ``ignore`` get no label, and items without any are left out."""
-    try:
-        arrays = _arrays(path)
-        x = _checked_x(arrays["x"])
+def _groups(given: Array | None, items: int) -> Array | None:
+    """As text, so that those of two files can be compared."""
+    if given is None:
+        return None
+    if given.shape not in ((items,), (items, 1)):
+        raise ValueError(f"groups must have shape ({items},), one for each item of x; got {given.shape}")
+    if given.dtype.kind not in "biufUS" or (given.dtype.kind == "f" and not np.isfinite(given).all()):
+        raise ValueError("groups must hold a name or a finite number for each item")
+    values = given.ravel().tolist()
+    return np.array([each.decode(errors="replace") if isinstance(each, bytes) else _as_text(each) for each in values])
+
+
+def _as_text(value: Any) -> str:
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _part(arrays: dict[str, Array], ending: str = "") -> _Part:
+    x, y, lengths, groups = (arrays.get(name + ending) for name in _NAMES)
+    if x is None or y is None:
+        present = ", ".join(name + ending for name in _NAMES if name + ending in arrays) or ", ".join(arrays)
+        raise ValueError(f"it must hold the arrays x{ending} and y{ending}, but it holds {present}")
+    with _naming(f"in its arrays that end in {ending}" if ending else None):
+        x = _checked_x(x)
+        frame = x.shape[2:] if x.ndim > 3 else ()
+        x = x.reshape(*x.shape[:2], -1)
         items, steps, features = x.shape
-        lengths, y = _lengths(arrays.get("lengths"), items, steps), _checked_y(arrays["y"], items, steps, features)
-        within = np.arange(steps) < lengths[:, None]
-        x[~within] = 0
+        lengths = _lengths(lengths, items, steps)
+        y = _checked_y(y, items, steps, features)
+        x[np.arange(steps) >= lengths[:, None]] = 0
         if not np.isfinite(x).all():
             item, step, feature = np.argwhere(~np.isfinite(x))[0]
             raise ValueError(
                 f"x holds NaN or infinity, first at item {item}, step {step}, feature {feature}. "
                 "Fill it in; or if it is padding, give each item's length in an array called lengths"
             )
-        labels, classes, values = _labels(y, within, ignore)
+        return _Part(x, y, lengths, _groups(groups, items), frame)
+
+
+@contextlib.contextmanager
+def _naming(place: str | None) -> Iterator[None]:
+    try:
+        yield
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    used = (labels != NO_LABEL).any(1)
+        raise ValueError(f"{place}: {error}" if place else str(error)) from None
+
+
+def _joined(train: _Part, test: _Part) -> _Part:
+    """Only the training items need groups."""
+    trained, tested = (part.frame or part.x.shape[2:] for part in (train, test))
+    if trained != tested:
+        raise ValueError(f"a step of the test set has the shape {tested}, but one for training has {trained}")
+    if (train.y.shape[1] > 1) != (test.y.shape[1] > 1):
+        raise ValueError("one of the training and test sets has a class for each step, and the other for each item")
+    if (train.y.dtype.kind in "US") != (test.y.dtype.kind in "US"):
+        raise ValueError("the classes are names in one of the training and test sets, and numbers in the other")
+
+    def stacked(first: Array, second: Array) -> Array:
+        whole = np.zeros(
+            (len(first) + len(second), max(first.shape[1], second.shape[1]), *first.shape[2:]),
+            np.result_type(first, second),
+        )
+        whole[: len(first), : first.shape[1]] = first
+        whole[len(first) :, : second.shape[1]] = second
+        return whole
+
+    groups = None
+    if train.groups is not None:
+        groups = np.r_[train.groups, np.full(len(test.x), train.groups[0]) if test.groups is None else test.groups]
+    return _Part(
+        stacked(train.x, test.x), stacked(train.y, test.y), np.r_[train.lengths, test.lengths], groups, train.frame
+    )
+
+
+def _parts(path: str, test_path: str | None, plain: bool) -> tuple[_Part, _Part | None, list[str]]:
+    """Those for training and for the test, and the doubts about them."""
+    with _naming(path):
+        arrays, unread = _arrays(path)
+        if plain:
+            unread += [name for name in arrays if name not in ("x", "y", "lengths")]
+            arrays = {name: values for name, values in arrays.items() if name not in unread}
+        train = _part(arrays)
+        test = _part(arrays, _TEST) if any(name.endswith(_TEST) for name in arrays) else None
+        if test is not None and test_path is not None:
+            raise ValueError("it holds x_test, so data.test_path would be a second test set: give only one")
+    if test_path is not None:
+        with _naming(test_path):
+            arrays, more = _arrays(test_path)
+            ending = _TEST if "x_test" in arrays else ""
+            test = _part(arrays, ending)
+            unread += [*more, *(name for name in arrays if not name.endswith(ending))]
+    doubts = []
+    if unread:
+        known = "x, y and lengths, as when the run began" if plain else f"{', '.join(_NAMES)}, and those with {_TEST}"
+        doubts.append(f"Nothing reads the arrays {', '.join(unread[:_LISTED])}. The names that count are {known}")
+    if test is not None and train.groups is not None and test.groups is not None:
+        if len(shared := np.intersect1d(train.groups, test.groups)):
+            doubts.append(f"The test set shares {len(shared)} groups with the training set, such as {shared[0]}")
+    elif test is not None and test.groups is not None:
+        doubts.append("Only the test set has groups, so they change nothing")
+    return train, test, doubts
+
+
+def read(path: str, ignore: str | None, test_path: str | None = None, plain: bool = False) -> Found:
+    """Steps of the class ``ignore`` get no label, and items without any are left out.
+
+    If ``plain``, it reads neither a test set nor groups.
+    """
+    train, test, doubts = _parts(path, test_path, plain)
+    with _naming(path):
+        whole = train if test is None else _joined(train, test)
+        x, y, lengths, groups, frame = whole
+        labels, classes, values = _labels(y, np.arange(x.shape[1]) < lengths[:, None], ignore)
+        used = (labels != NO_LABEL).any(1)
+        is_test = (np.arange(len(x)) >= len(train.x))[used]
+        if test is not None and (is_test.all() or not is_test.any()):
+            raise ValueError(f"with data.ignore={ignore}, the training set or the test set has no label left")
     data = Labelled(*(torch.from_numpy(values if used.all() else values[used]) for values in (x, labels)))
-    return Found(data, lengths[used], classes, each_step=y.shape[1] > 1, doubts=list(_doubts(x, y, ignore, values)))
+    return Found(
+        data,
+        lengths[used],
+        classes,
+        each_step=y.shape[1] > 1,
+        doubts=[*_doubts(train, ignore, values), *doubts],
+        frame=frame,
+        is_test=None if test is None else is_test,
+        groups=None if groups is None else np.unique(groups[used], return_inverse=True)[1],
+    )

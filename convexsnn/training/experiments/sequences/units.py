@@ -33,11 +33,11 @@ def _compression(values: Tensor) -> Compress:
     return compress
 
 
-def scaling(values: Tensor) -> list[nn.Module]:
+def scaling(values: Tensor, may_compress: bool = True) -> list[nn.Module]:
     """Modules that take steps like these, ``(steps, K)``, to mean 0 and deviation 1."""
     values, modules = values.double(), list[nn.Module]()
     spikes = _are_spikes(values)
-    if not spikes and (compress := _compression(values)).knee.any():
+    if may_compress and not spikes and (compress := _compression(values)).knee.any():
         values = compress(values)
         modules.append(compress)
     deviation, mean = moments(values, correction=0)
