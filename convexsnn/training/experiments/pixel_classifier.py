@@ -1,6 +1,7 @@
 """The paper's classifier of three pixels, tested under perturbations that it never saw in training."""
 
 import copy
+import warnings
 
 import torch
 from matplotlib.figure import Figure
@@ -9,12 +10,17 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from convexsnn import _checks, analysis, plot, stimuli
+from convexsnn.errors import PrecisionWarning
 from convexsnn.layers import ConvexSNN, Run, State
 from convexsnn.training.experiment import Figures, Metrics
+from convexsnn.training.experiments import regime
 from convexsnn.training.experiments.common import new_figure, real, rmse
 from convexsnn.training.experiments.convex import ConvexExperiment
 
 _PER_RUN = 16  # stimuli in one continuous test run
+_ONSET, _STEADY_TIME = 1.0, 4.0  # seconds: for the volley at a pattern's onset to pass, and for a few dozen spikes
+_LEAST_INTERVALS = 5  # for a neuron's CV
+_BALANCED_NEURONS = 12  # whose currents are worked out during training, which takes longer than simulating all
 _PATTERNS = torch.tensor([[number >> 2 & 1, number >> 1 & 1, number & 1] for number in range(8)]).float()
 
 
@@ -43,12 +49,36 @@ class PixelClassifier(ConvexExperiment):
         right = y[1:].argmax(1) == self.target[1:].argmax(1)
         return {"fit/rmse": rmse(y, self.target), "fit/accuracy": float(right.float().mean()), **self.activity(rates)}
 
-    def progress_figures(self) -> Figures:
+    def _readouts(self) -> Figure:
         figure, ax = new_figure(5, 4)
         figure.colorbar(ax.imshow(self.layer(self.x).cpu().numpy(), cmap="viridis"), label="readout (target: 3, or 6)")
         ax.set(xlabel="output", ylabel="pattern", xticks=range(7), title="Clean readouts")
         ax.set_yticks(range(8), [f"{number:03b}" for number in range(8)])
-        return {"fit/readouts": figure}
+        return figure
+
+    def progress_metrics(self) -> Metrics:
+        """With each pattern held steady, for the neurons that then fire often enough to tell."""
+        layer = self.layer
+        x = self.x[1:].expand(round(_STEADY_TIME / layer.dt), -1, -1)
+        start = layer.simulate(x[: round(_ONSET / layer.dt)]).state
+        run = layer.simulate(x, start, record=["events"])
+        with warnings.catch_warnings(action="ignore", category=PrecisionWarning):  # an untrained layer fires in bursts
+            cv = analysis.interspike_cv(run, min_intervals=_LEAST_INTERVALS)
+        (firing,) = cv.isfinite().any(0).nonzero().T
+        if not len(firing):
+            return {}
+        chosen = firing[:: -(-len(firing) // _BALANCED_NEURONS)]
+        balance = analysis.balance(analysis.currents(layer, x, run, chosen, state=start))
+        counted = cv[:, chosen].isfinite()
+        return {"activity/cv": float(cv.nanmean()), "activity/balance": float(balance[counted].median())}
+
+    def progress_figures(self) -> Figures:
+        layer = self.layer
+        shown = stimuli.sequence(self.x[1:, None], dt=layer.dt)
+        figure, ax = new_figure(9, 3.6)
+        plot.raster(ax, layer.simulate(shown.x, record=["events"]), layer.dt)
+        ax.set_title("The patterns 001 to 111 in turn")
+        return {"fit/readouts": self._readouts(), "activity/raster": figure}
 
     def _under_test(self) -> ConvexSNN:
         layer = copy.deepcopy(self.layer)
@@ -61,8 +91,8 @@ class PixelClassifier(ConvexExperiment):
 
     def _perturbed(
         self, layer: ConvexSNN, labels: Tensor, state: State, *record: str
-    ) -> tuple[stimuli.Sequence, Run, int]:
-        """Continuous runs through ``labels`` ``(stimuli, batch)``, and the step at which neurons are lost."""
+    ) -> tuple[stimuli.Sequence, Run, regime.Loss]:
+        """Continuous runs through ``labels`` ``(stimuli, batch)``, and the neurons that are lost in them."""
         data = self.cfg.data
         shown = stimuli.sequence(real(_PATTERNS)[labels], dt=layer.dt, offset_noise=data.offset_noise)
         x = shown.x + stimuli.ornstein_uhlenbeck(shown.x.shape, dt=layer.dt, sigma=data.ou_sigma, rate=data.ou_rate)
@@ -75,7 +105,7 @@ class PixelClassifier(ConvexExperiment):
             None if first.voltage is None or second.voltage is None else torch.cat([first.voltage, second.voltage])
         )
         run = Run(torch.cat([first.readout, second.readout]), second.state, None, voltage, events)
-        return shown._replace(x=x), run, half
+        return shown._replace(x=x), run, regime.Loss(half, lost)
 
     def test(self) -> tuple[Metrics, Figures]:
         layer, clean = self._under_test(), self.layer(self.x.expand(10, 8, 3))
@@ -87,7 +117,7 @@ class PixelClassifier(ConvexExperiment):
             rates.append(analysis.firing_rates(run, layer.dt).mean())
         hits = torch.stack(right).float()
         blank = layer.simulate(torch.zeros(round(60 / layer.dt), 1, 3), self._settled(layer, 1), record=["events"])
-        cv = analysis.interspike_cv(blank, min_intervals=5)
+        cv = analysis.interspike_cv(blank, min_intervals=_LEAST_INTERVALS)
         cv = cv[cv.isfinite()]
         metrics = {
             "test/accuracy": float(hits.mean()),
@@ -100,32 +130,9 @@ class PixelClassifier(ConvexExperiment):
         }
         if len(cv) > 1:
             metrics.update({"test/cv": float(cv.mean()), "test/cv_std": float(cv.std())})
-        return metrics, {**self.progress_figures(), "activity/regime": self._regime(layer)}
+        return metrics, {"fit/readouts": self._readouts(), "activity/regime": self._regime(layer)}
 
     def _regime(self, layer: ConvexSNN) -> Figure:
         start = self._settled(layer, 1)
-        shown, run, half = self._perturbed(layer, torch.arange(1, 8).repeat(2)[:, None], start, "voltage")
-        assert run.events is not None and run.voltage is not None
-        late = torch.bincount(run.events[run.events[:, 0] >= half, 2], minlength=layer.num_neurons)
-        chosen = late.argsort(descending=True)[[0, layer.num_neurons // 30, layer.num_neurons // 8]]
-        excitation, inhibition = analysis.currents(layer, shown.x, run, chosen, state=start)
-        names, dt, every = [f"neuron {int(i)}" for i in chosen], layer.dt, max(1, round(1e-3 / layer.dt))
-        figure, axes = new_figure(13, 11, 7, 1, sharex=True, height_ratios=[1.2, 2, 2.5, 2, 1, 1, 1])
-
-        def draw(ax: int, values: Tensor, **options: object) -> None:
-            plot.traces(axes[ax], values[::every], dt * every, **options)  # type: ignore[arg-type]
-
-        draw(0, shown.x, labels=["pixel 1", "pixel 2", "pixel 3"], spacing=1.6)
-        draw(1, run.readout, labels=[f"{number:03b}" for number in range(1, 8)])
-        plot.raster(axes[2], run, dt)
-        draw(3, run.voltage[..., chosen] - layer.threshold[chosen], labels=names, linewidth=0.5)
-        for row in range(3):
-            pair = torch.stack([inhibition[:, 0, row], excitation[:, 0, row]], dim=1)
-            axes[4 + row].set_prop_cycle(color=["tab:blue", "tab:red"])
-            draw(4 + row, pair, labels=["inhibition", "excitation"], linewidth=0.7)
-        for ax, label in zip(axes, ["stimulus", "readout", "neuron", "voltage − T", *names], strict=True):
-            ax.axvline(half * dt, color="0.4", linestyle="dashed")
-            ax.set(ylabel=label, xlabel="")
-        axes[0].set(title=f"{self.cfg.data.silenced:.0%} of the neurons are silenced at the dashed line", yticks=[])
-        axes[-1].set_xlabel("time (s)")
-        return figure
+        shown, run, loss = self._perturbed(layer, torch.arange(1, 8).repeat(2)[:, None], start, "voltage")
+        return regime.figure(layer, shown.x, run, start, loss)
