@@ -11,6 +11,8 @@ defaults:
   - override hydra/hydra_logging: disabled
 
 seed: 0
+data:
+  num_workers: 0 # processes that read an experiment's dataset; one that holds its rows in tensors needs none
 output_dir: runs/${name}/${now:%Y-%m-%d_%H-%M-%S}
 overwrite: false # replace a run that output_dir already holds
 resume: null # the folder of a run to continue

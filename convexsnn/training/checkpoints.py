@@ -28,6 +28,10 @@ def _is_plain(state: dict[str, Any]) -> bool:
     return True
 
 
+def state_key(name: str, callback: lightning.Callback) -> str:
+    return f"{name}:{type(callback).__qualname__}"
+
+
 class Checkpoints(lightning.Callback):
     """Saves at the end of an epoch and of the training, with the state of the user's callbacks."""
 
@@ -36,7 +40,7 @@ class Checkpoints(lightning.Callback):
     ) -> None:
         self.learner, self.states, self.tracker_id = learner, dict(states), tracker_id
         self.stateful: dict[str, lightning.Callback | Precision] = {
-            f"{name}:{type(callback).__qualname__}": callback for name, callback in callbacks.items()
+            state_key(name, callback): callback for name, callback in callbacks.items()
         }
         self._started, self._saved_at = False, -float("inf")
 

@@ -15,7 +15,7 @@ from convexsnn.errors import SimulationError
 from convexsnn.training import options
 from convexsnn.training.checkpoint_file import CHECKPOINT
 from convexsnn.training.devices import Placement
-from convexsnn.training.experiment import Experiment
+from convexsnn.training.experiment import Experiment, training_items
 from convexsnn.training.learner import Learner
 from convexsnn.training.progress import RunProgressBar
 
@@ -28,13 +28,13 @@ def refuse_idle_options(experiment: Experiment, placement: Placement) -> None:
         "accumulate_grad_batches": settings.accumulate_grad_batches != 1,
         "max_time": settings.max_time is not None,
     }
-    if not len(experiment.x):
+    if not training_items(experiment):
         idle, cause = {**for_gradients, **for_steps}, f"experiment={cfg.name} trains nothing"
     else:
         idle, cause = {} if experiment.uses_gradients else for_gradients, f"rule={cfg.rule.name} uses no gradients"
     for key in (key for key, given in idle.items() if given):
         raise ValueError(f"trainer.{key}={settings[key]} has no meaning here, since {cause}")
-    if not len(experiment.x) and any(cfg.callbacks.values()):
+    if not training_items(experiment) and any(cfg.callbacks.values()):
         raise ValueError(f"callbacks would never be called, since {cause}")
     if precision == "16-mixed" and placement.accelerator == "cpu":
         raise ValueError("trainer.precision=16-mixed needs a GPU: on the CPU, use bf16-mixed")
@@ -66,8 +66,8 @@ def build_trainer(
         enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
         enable_model_summary=False,
         use_distributed_sampler=False,
-        # Lightning asks after every step, and the learner says whether validation is due.
-        val_check_interval=1,
+        val_check_interval=learner.evaluate_every,
+        limit_val_batches=int(learner.watched),
         check_val_every_n_epoch=None,
         num_sanity_val_steps=0,
         inference_mode=False,
@@ -86,5 +86,6 @@ def fit(trainer: lightning.Trainer, learner: Learner) -> None:
             f"Training {verb} at step {learner.steps + 1}. {error} {advice}The last good checkpoint is kept."
         ) from None
     finally:
+        learner.close()
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()

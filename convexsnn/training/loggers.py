@@ -1,17 +1,22 @@
-"""A run's Lightning loggers, and the figures that some of them can take."""
+"""A run's Lightning loggers, and the figures and histograms that some of them can take."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-import lightning
-import torch
+import numpy as np
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 from omegaconf import DictConfig
+from torch import Tensor
 
-from convexsnn import _checks
+from convexsnn._arrays import Array, on_host
 from convexsnn.training import user_code
 from convexsnn.training.experiment import Figures
-from convexsnn.training.learner import Learner
+
+WANDB_STEP = "trainer/global_step"  # Lightning's name for the training step there
+_BINS = 48  # as many as a small panel shows
+_MOST_BINNED = 2**16  # numbers of a large tensor, which give its shape well enough
+_LEAST_RANGE = 1e-6  # of the values' size
 
 
 def without_wandb(cfg: DictConfig) -> list[Logger]:
@@ -36,18 +41,35 @@ def log_figures(loggers: Sequence[Logger], figures: Figures, step: int) -> None:
                 logger.experiment.add_figure(name, figure, step, close=False)
 
 
-class ProgressFigures(lightning.Callback):
-    """Logs the experiment's figures ``logger.figures`` times in a run."""
+def log_histograms(loggers: Sequence[Logger], values: Mapping[str, Tensor], step: int) -> None:
+    able = [logger for logger in loggers if isinstance(logger, (WandbLogger, TensorBoardLogger))]
+    arrays = {name: _sample(tensor) for name, tensor in values.items()} if able else {}
+    arrays = {name: array for name, array in arrays.items() if len(array)}
+    for logger in able if arrays else ():
+        if isinstance(logger, WandbLogger):
+            import wandb
 
-    def __init__(self, learner: Learner) -> None:
-        self.learner, self.times = learner, learner.cfg.logger.get("figures", 0)
-        self.logged = self._due()
+            histograms: Any = {name: wandb.Histogram(np_histogram=_binned(array)) for name, array in arrays.items()}
+            logger.log_metrics(histograms, step)
+        else:
+            for name, array in arrays.items():
+                logger.experiment.add_histogram(name, array, step, bins=_binned(array)[1])
 
-    def _due(self) -> int:
-        return int(self.learner.schedule.done(self.learner.steps) * self.times)
 
-    def on_validation_epoch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
-        if trainer.is_global_zero and self._due() > self.logged:
-            self.logged = self._due()
-            with torch.no_grad(), _checks.full_precision(self.learner.device):
-                log_figures(trainer.loggers, self.learner.experiment.progress_figures(), self.learner.steps)
+def _sample(values: Tensor) -> Array:
+    """Finite ones, evenly spread."""
+    flat = values.detach().flatten()
+    array = on_host(flat[:: len(flat) // _MOST_BINNED | 1].real)  # an odd stride misses no column of a usual matrix
+    return array[np.isfinite(array)]
+
+
+def _binned(array: Array) -> tuple[Array, Array]:
+    """NumPy refuses values that differ by less than its bins can resolve."""
+    margin = _LEAST_RANGE * (np.abs(array).max() or 1)
+    return np.histogram(array, _BINS, (array.min() - margin, array.max() + margin))
+
+
+def log_animation(loggers: Sequence[Logger], name: str, path: Path, step: int) -> None:
+    for logger in loggers:
+        if isinstance(logger, WandbLogger):
+            logger.log_video(name, [str(path)], step=step, format=["gif"])

@@ -66,6 +66,7 @@ def check(cfg: DictConfig) -> None:
     for key in ("trainer.patience", "data.batch_size", "rule.patience"):
         if (value := OmegaConf.select(cfg, key)) is not None:
             _options.count(key, value)
+    _options.count("data.num_workers", cfg.data.get("num_workers", 0), least=0)
     _options.choice("logger.name", cfg.logger.name, ("none", "csv", "tensorboard", "wandb"))
     _options.count("logger.figures", cfg.logger.get("figures", 0), least=0)
     if cfg.logger.name == "wandb":

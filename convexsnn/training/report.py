@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,10 +11,16 @@ from pathlib import Path
 import numpy as np
 import torch
 from lightning.pytorch.loggers import Logger
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from convexsnn import _files, storage
+from convexsnn._labels import as_written
 from convexsnn.training.experiment import Experiment, Figures, Metrics, move
 from convexsnn.training.loggers import log_figures
+
+_PANELS_A_ROW = 3
+_WIDE_RANGE = 30  # the factor between a curve's ends that takes a logarithmic axis, which then has a power of ten on it
 
 
 def save_model(experiment: Experiment, folder: Path) -> Path:
@@ -32,12 +39,34 @@ def save_model(experiment: Experiment, folder: Path) -> Path:
     return folder / "state_dict.pt"
 
 
+def _columns(history: list[Metrics]) -> list[str]:
+    return list({name: None for row in history for name in row})
+
+
 def _save_curves(history: list[Metrics], folder: Path) -> None:
     table = io.StringIO()
-    writer = csv.DictWriter(table, list({name: None for row in history for name in row}), lineterminator="\n")
+    writer = csv.DictWriter(table, _columns(history), lineterminator="\n")
     writer.writeheader()
     writer.writerows(history)
     _files.write_text(folder / "curves.csv", table.getvalue())
+
+
+def _curves_figure(history: list[Metrics], left_out: Sequence[str]) -> Figure:
+    """A panel for each curve, with a logarithmic axis for one that falls or rises far."""
+    names = [name for name in _columns(history) if name not in ("step", "epoch", *left_out)]
+    columns = min(len(names), _PANELS_A_ROW)
+    rows = math.ceil(len(names) / columns)
+    figure = Figure(figsize=(3.4 * columns, 2.6 * rows))
+    figure.subplots_adjust(wspace=0.3, hspace=0.55)  # a layout engine would take longer than the drawing
+    for place, name in enumerate(names, start=1):
+        steps, values = np.array([(row["step"], row[name]) for row in history if name in row]).T
+        ax = figure.add_subplot(rows, columns, place, xlabel="step")
+        ax.set_title(as_written(name), fontsize=10)
+        ax.plot(steps, values, ".-", markersize=3, linewidth=1)
+        if 0 < _WIDE_RANGE * values.min() < values.max():
+            ax.set_yscale("log")
+            ax.yaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
+    return figure
 
 
 def _save_figures(figures: Figures, folder: Path) -> None:
@@ -52,6 +81,7 @@ def save_results(experiment: Experiment, history: list[Metrics], loggers: Sequen
     folder = Path(experiment.cfg.output_dir)
     if history:
         _save_curves(history, folder)
+        _save_figures({"curves": _curves_figure(history, experiment.internal_metrics)}, folder)
     if experiment.arrays:
         with _files.atomic(folder / "solution.npz") as file:
             np.savez(file, allow_pickle=False, **{name: value.numpy() for name, value in experiment.arrays.items()})

@@ -21,14 +21,22 @@ from convexsnn.training import (
     loggers,
     options,
     report,
+    scores,
     slurm,
     user_code,
 )
-from convexsnn.training.checkpoints import Checkpoints
+from convexsnn.training.activity import SpikingActivity
+from convexsnn.training.animation import Snapshots, is_animated
+from convexsnn.training.checkpoints import Checkpoints, state_key
 from convexsnn.training.configuration import is_main_process
+from convexsnn.training.dashboard import Dashboard, RunActivity
+from convexsnn.training.experiment import training_items
 from convexsnn.training.learner import Learner
 from convexsnn.training.signals import Signals
 from convexsnn.training.wandb_run import WandbRun
+
+_ANIMATION = Path("figures", "learning.gif")
+_SNAPSHOTS = "the loop's"  # its name among the callbacks in a checkpoint, which no key of a user's can be
 
 
 class _Run:
@@ -42,7 +50,8 @@ class _Run:
         torch.manual_seed(cfg.seed)
         self.experiment = experiments.build(cfg)
         fitting.refuse_idle_options(self.experiment, self.placement)
-        self.learner = Learner(self.experiment) if len(self.experiment.x) else None
+        self.learner = Learner(self.experiment) if training_items(self.experiment) else None
+        self.snapshots = Snapshots(self.learner) if self.learner and is_animated(self.experiment) else None
         self.callback_states: dict[str, Any] = {}
         self.tracker_id: str | None = None
         self.wandb: WandbRun | None = None
@@ -61,6 +70,8 @@ class _Run:
         try:
             learner.restore(saved)
             self.callback_states, self.tracker_id = dict(saved["callbacks"]), saved["tracker_id"]
+            if self.snapshots and (state := self.callback_states.get(state_key(_SNAPSHOTS, self.snapshots))):
+                self.snapshots.load_state_dict(state)  # now, since a finished run takes no step
         except (KeyError, TypeError, RuntimeError) as error:
             path = folder / checkpoint_file.CHECKPOINT
             raise ValueError(f"{path} is damaged, or does not fit this run's data: {error!r}") from None
@@ -85,10 +96,12 @@ class _Run:
 
     def train(self, learner: Learner, command: list[str], out_of_time: threading.Event) -> int:
         """Returns the signal that stopped the training, or 0."""
-        checkpoints = Checkpoints(learner, self.callbacks, self.callback_states, self.tracker_id)
-        learner.watched = bool(self.callbacks or self.loggers or self.cfg.logger.name == "wandb")  # on every rank
+        stateful = {**self.callbacks, **({_SNAPSHOTS: self.snapshots} if self.snapshots else {})}
+        checkpoints = Checkpoints(learner, stateful, self.callback_states, self.tracker_id)
+        is_logged = bool(self.loggers) or self.cfg.logger.name == "wandb"  # on every rank
+        learner.watched = is_logged or bool(self.callbacks)
         signals = Signals(out_of_time)
-        callbacks = [*self.callbacks.values(), loggers.ProgressFigures(learner), signals, checkpoints]
+        callbacks = [*stateful.values(), *self._for_loggers(learner), signals, checkpoints]
         trainer = fitting.build_trainer(learner, self.placement, callbacks, self.loggers)
         if is_main_process():
             checkpoints.save()
@@ -100,13 +113,24 @@ class _Run:
             print(f"Stopped after step {learner.steps}. Continue with resume={self.folder}", file=sys.stderr)
         return signals.received
 
+    def _for_loggers(self, learner: Learner) -> list[lightning.Callback]:
+        if not self.loggers:
+            return []
+        has_own = any(isinstance(callback, SpikingActivity) for callback in self.callbacks.values())
+        return [Dashboard(learner)] if has_own else [Dashboard(learner), RunActivity(learner)]
+
     def finish(self) -> None:
         learner, experiment = self.learner, self.experiment
         if learner is not None and learner.best:
             learner.model.load_state_dict(learner.best["model"])
+            if doubt := scores.doubt_of_kept_end(experiment, learner.history, learner.best["score"]):
+                experiment.warnings.append(doubt)
         experiment.model.eval()
         saved = report.save_model(experiment, self.folder)
         history, step = ([], 0) if learner is None else (learner.history, learner.steps)
+        if self.snapshots is not None:
+            self.snapshots.save(self.folder / _ANIMATION)
+            loggers.log_animation(self.loggers, "fit/learning", self.folder / _ANIMATION, step)
         metrics = report.save_results(experiment, history, self.loggers, step)
         if self.wandb is not None:
             self.wandb.log_model(saved)

@@ -15,6 +15,8 @@ from typing import Any, cast
 from lightning.pytorch.loggers import WandbLogger
 from omegaconf import DictConfig, OmegaConf
 
+from convexsnn.training.loggers import WANDB_STEP
+
 
 @contextlib.contextmanager
 def _no_prompt() -> Iterator[None]:
@@ -84,7 +86,7 @@ class WandbRun:
             )
 
     def logger(self) -> WandbLogger:
-        self.run.define_metric("*", step_metric="trainer/global_step", step_sync=True)
+        self.run.define_metric("*", step_metric=WANDB_STEP, step_sync=True)
         return WandbLogger(experiment=self.run, save_dir=self.folder)
 
     def log_model(self, model: Path) -> None:

@@ -132,7 +132,7 @@ def test_a_rule_beside_gradients_runs_from_a_wheel_under_ddp_and_wandb(folder, s
     assert list(site.glob("convexsnn/kernels/convex/cpu/__pycache__/*.nbi"))  # so it was the wheel's code that ran
     torch.testing.assert_close(weights(folder / "two"), weights(tmp_path / "one"), rtol=0, atol=1e-4)
     assert torch.load(folder / "two/state_dict.pt", weights_only=True).keys() == weights(folder / "two").keys()
-    assert logged_keys(folder / "two").count("fit/rmse") == 3
+    assert logged_keys(folder / "two").count("fit/rmse") == 4
 
 
 @pytest.mark.parametrize(

@@ -126,7 +126,7 @@ def test_a_run_that_holds_an_unread_key_resumes_but_takes_no_other(tmp_path):
     with pytest.raises(SystemExit, match="Nothing reads trainer.precison"):
         command(f"resume={tmp_path}", "+trainer.precison=16")
     command(f"resume={tmp_path}", "trainer.max_epochs=4")
-    assert len((tmp_path / "curves.csv").read_text().splitlines()) == 1 + 4
+    assert len((tmp_path / "curves.csv").read_text().splitlines()) == 1 + 5
 
 
 def test_the_command_starts_where_argparse_checks_each_help(monkeypatch, capsys):

@@ -71,7 +71,7 @@ def test_a_callback_sees_the_curves_and_keeps_its_state_across_a_resume(watch, t
     command(f"resume={tmp_path / 'run'}", WATCH)
     counts, curve = [row[:3] for row in watch().seen], [row[3] for row in watch().seen]
     assert counts == [(1, 0, 3), (2, 1, 6), (3, 2, 9)]
-    assert curve == pytest.approx(column(tmp_path / "run/curves.csv", "fit/rmse"))
+    assert curve == pytest.approx(column(tmp_path / "run/curves.csv", "fit/rmse")[1:])
 
 
 def test_a_state_that_is_no_plain_data_does_not_spoil_the_checkpoint(tmp_path, capsys):
@@ -89,15 +89,15 @@ def test_lightnings_own_callbacks_and_another_logger(tmp_path):
     stop = entry("callbacks.stop", "callbacks.EarlyStopping", monitor="fit/rmse", min_delta=100, patience=1)
     keep = entry("callbacks.keep", "callbacks.ModelCheckpoint", monitor="fit/rmse", dirpath="kept")
     train(tmp_path / "run", *SMALL, stop, keep, entry("loggers.mine", "loggers.CSVLogger", save_dir="logs"))
-    assert column(tmp_path / "run/curves.csv", "step") == [3, 6] and (tmp_path / "run/model.pt").exists()
+    assert column(tmp_path / "run/curves.csv", "step") == [0, 3, 6] and (tmp_path / "run/model.pt").exists()
     assert len(list(tmp_path.glob("kept/*.ckpt"))) == 1
-    assert len(column(next(tmp_path.glob("logs/**/metrics.csv")), "fit/rmse")) == 2
+    assert len(column(next(tmp_path.glob("logs/**/metrics.csv")), "fit/rmse")) == 3
 
 
 def test_the_csv_logger_has_the_curves_and_the_result(tmp_path):
     metrics = train(tmp_path / "run", *SMALL, "logger=csv", "trainer.evaluate_every=2")
     path = tmp_path / "run/csv/version_0/metrics.csv"
-    assert column(path, "step") == [6, 9, 9] and column(path, "test/rmse") == [metrics["test/rmse"]]
+    assert sorted(set(column(path, "step"))) == [0, 6, 9] and column(path, "test/rmse") == [metrics["test/rmse"]]
     assert column(path, "fit/rmse") == pytest.approx(column(tmp_path / "run/curves.csv", "fit/rmse"))
 
 
@@ -107,8 +107,9 @@ def test_tensorboard_has_one_curve_across_a_resume_and_figures(tmp_path):
     with signal_at(4, signal.SIGTERM), pytest.raises(SystemExit):
         train(tmp_path / "run", *SMALL, "logger=tensorboard", "logger.figures=1")
     command(f"resume={tmp_path / 'run'}")
-    events = EventAccumulator(str(tmp_path / "run/tensorboard")).Reload()
-    assert [event.step for event in events.Scalars("fit/rmse")] == [3, 6, 9]
+    events = EventAccumulator(str(tmp_path / "run/tensorboard"), {"histograms": 0}).Reload()
+    assert [event.step for event in events.Scalars("fit/rmse")] == [0, 3, 6, 9]
+    assert [event.step for event in events.Histograms("weights/threshold")] == [0, 3, 6, 9]
     assert [event.step for event in events.Images("geometry/fit")] == [9]
 
 

@@ -58,7 +58,7 @@ def test_every_login_that_wandb_knows_goes_online(login, server, tmp_path, monke
     else:
         (tmp_path / login).write_text(f"machine {server.host}\n  login user\n  password {KEY}\n")
     train(tmp_path / "run", *LOGGED)
-    assert f"api:{KEY}" in server.keys and steps_logged(server) == [3, 6, 9] and server.exit_codes == [0]
+    assert f"api:{KEY}" in server.keys and steps_logged(server) == [0, 3, 6, 9] and server.exit_codes == [0]
 
 
 @pytest.mark.parametrize("switch", ["wandb offline", "wandb disabled", "WANDB_MODE", "logger.mode"])
@@ -99,7 +99,7 @@ def test_a_clean_stop_is_no_failure_and_resuming_continues_the_run(server, tmp_p
     with signal_at(4, signal.SIGTERM), pytest.raises(SystemExit):
         train(tmp_path / "run", *LOGGED)
     command(f"resume={tmp_path / 'run'}", "trainer.max_epochs=4")
-    assert steps_logged(server) == [3, 6, 9, 12] and server.exit_codes == [0, 0]
+    assert steps_logged(server) == [0, 3, 6, 9, 12] and server.exit_codes == [0, 0]
 
 
 def test_a_diverging_run_is_a_failure(server, tmp_path, monkeypatch):
@@ -121,8 +121,8 @@ def test_a_sweep_logs_each_run_to_wandb_offline(tmp_path, capsys):
             (item.key or item.nested_key[0], item.value_json) for record in records for item in record.history.item
         ]
         assert config["seed"] == seed and config["model"]["num_neurons"] == 8
-        assert [name for name, _ in items].count("fit/rmse") == 3
-        assert {"activity/neurons_used", "activity/neuron_use", "geometry/fit"} <= dict(items).keys()
+        assert [name for name, _ in items].count("fit/rmse") == 4
+        assert {"activity/neurons_used", "activity/neuron_use", "geometry/fit", "fit/learning"} <= dict(items).keys()
         assert float(dict(items)["test/rmse"]) == json.loads((folder / "metrics.json").read_text())["test/rmse"]
         assert [r.artifact.manifest.contents[0].path for r in records if r.artifact.type == "model"] == ["model.pt"]
         assert cs.load(folder / "model.pt").num_neurons == 8

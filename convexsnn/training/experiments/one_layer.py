@@ -59,11 +59,13 @@ class LayerExperiment(Experiment):
         return nn.functional.mse_loss(y, target) + self.cfg.rule.revive * (push - push.detach())
 
     def activity(self, rates: Tensor) -> Metrics:
+        """With one output, a neuron's inputs are a region, and the number that fire for an input is known."""
         fired = rates > 0
+        metrics = {"activity/mean_rate": float(rates.mean()), "activity/neurons_used": float(fired.any(0).sum())}
+        if self.layer.out_features > 1:
+            return {**metrics, "activity/active_per_input": float(fired.sum(1).float().mean())}
         return {
-            "activity/mean_rate": float(rates.mean()),
-            "activity/neurons_used": float(fired.any(0).sum()),
-            "activity/active_per_input": float(fired.sum(1).float().mean()),
+            **metrics,
             "geometry/largest_region": float(fired.float().mean(0).max()),
             "geometry/mean_threshold": float(self.layer.threshold.mean()),
         }

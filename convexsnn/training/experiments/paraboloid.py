@@ -3,16 +3,22 @@
 import copy
 
 import torch
+from matplotlib import font_manager
 from omegaconf import DictConfig
+from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from convexsnn import _checks, plot
+from convexsnn import _checks, geometry, plot
+from convexsnn.plot.partitions import region_colours
 from convexsnn.training.experiment import Figures, Metrics
 from convexsnn.training.experiments.common import new_figure, rmse
 from convexsnn.training.experiments.convex import ConvexExperiment
 
 _BOUNDS = ((-4.0, 4.0), (-4.0, 4.0))
 _LEVELS = (0.5, 1, 2, 3, 4, 6, 8)
+_MOST_COLOURS = 250  # that a GIF has room for
+_GRID = 64  # points along each axis, for contours
+_FRAME_SIZE, _CAPTION_HEIGHT = 420, 28  # in pixels
 
 
 def _target(x: Tensor) -> Tensor:
@@ -37,13 +43,13 @@ class Paraboloid(ConvexExperiment):
 
     def progress_figures(self) -> Figures:
         figure, (left, before, after) = new_figure(12, 4.2, 1, 3, sharey=True)
-        axis = torch.linspace(-4, 4, 160)
-        height = _target(torch.cartesian_prod(axis, axis)).reshape(160, 160)
+        axis = torch.linspace(-4, 4, _GRID)
+        height = _target(torch.cartesian_prod(axis, axis)).reshape(_GRID, _GRID)
         left.clabel(left.contour(axis, axis, height, levels=_LEVELS, colors="k", linewidths=0.8), fontsize=7)
         left.set(title="Target", xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
         for ax, layer, title in ((before, self.initial, "Before learning"), (after, self.layer, "After learning")):
             x = self.x_validation.to(layer.threshold.device)
-            plot.active_regions(ax, layer, _BOUNDS, levels=_LEVELS)
+            plot.active_regions(ax, layer, _BOUNDS, levels=_LEVELS, resolution=_GRID, exact=not layer.spike_cost)
             ax.set(title=f"{title}: RMSE {rmse(layer(x), _target(x)):.3f}", ylabel="")
         use, ax = new_figure(7, 2.8)
         ax.bar(
@@ -51,6 +57,23 @@ class Paraboloid(ConvexExperiment):
         )
         ax.set(xlabel="neuron", ylabel="inputs on which it fires (%)", title="Neuron use")
         return {"geometry/fit": figure, "activity/neuron_use": use}
+
+    def animation_frame(self, step: int) -> Image.Image:
+        """Drawn with Pillow, since matplotlib would take longer for the frames than training does."""
+        planes = copy.deepcopy(self.layer)
+        planes.spike_cost = 0.0  # which blurs the regions' edges
+        regions = geometry.convex_regions(planes, _BOUNDS)
+        frame = Image.new("P", (_FRAME_SIZE + 1, _FRAME_SIZE + 1 + _CAPTION_HEIGHT), (255, 255, 255))
+        pen = ImageDraw.Draw(frame)
+        shades = (255 * region_colours(regions.neurons % _MOST_COLOURS)).astype(int)
+        for polygon, neuron, shade in zip(regions.polygons, regions.neurons, shades.tolist(), strict=True):
+            corners = (polygon * torch.tensor([1, -1]) + 4) * (_FRAME_SIZE / 8)
+            pen.polygon(corners.flatten().tolist(), fill=tuple(shade) if neuron >= 0 else None, outline=(60, 60, 60))
+        with torch.no_grad():
+            error = rmse(self.layer(self.x_validation), _target(self.x_validation))
+        caption = f"step {step}      RMSE {error:.3f}      {len(regions)} regions"
+        pen.text((6, _FRAME_SIZE + 7), caption, (0, 0, 0), ImageFont.truetype(font_manager.findfont("DejaVu Sans"), 14))
+        return frame
 
     def test(self) -> tuple[Metrics, Figures]:
         (y, rates), target = self.layer.trial(self.x_test), _target(self.x_test)

@@ -18,6 +18,7 @@ from convexsnn.training.experiments.table.common import TableExperiment
 class TableSearch(TableExperiment):
     model: Search
     monitor = "fit/records"
+    internal_metrics = ("fit/records",)
 
     def __init__(self, cfg: DictConfig) -> None:
         super().__init__(cfg)
