@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from omegaconf import DictConfig
+from PIL import Image
 from torch import Tensor
 
 from convexsnn._arrays import Array, on_host
@@ -32,17 +34,27 @@ def without_wandb(cfg: DictConfig) -> list[Logger]:
     return [*loggers, *user_code.instances(cfg, "loggers", Logger).values()]
 
 
+def _showing(loggers: Sequence[Logger]) -> list[WandbLogger | TensorBoardLogger]:
+    """Those that take more than numbers."""
+    return [logger for logger in loggers if isinstance(logger, (WandbLogger, TensorBoardLogger))]
+
+
 def log_figures(loggers: Sequence[Logger], figures: Figures, step: int) -> None:
-    for logger in loggers:
-        for name, figure in figures.items():
+    """Each is drawn once, for all the loggers."""
+    able = _showing(loggers)
+    for name, figure in figures.items() if able else ():
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        pixels = np.array(canvas.buffer_rgba())[..., :3]
+        for logger in able:
             if isinstance(logger, WandbLogger):
-                logger.log_image(name, [figure], step=step)
-            elif isinstance(logger, TensorBoardLogger):
-                logger.experiment.add_figure(name, figure, step, close=False)
+                logger.log_image(name, [Image.fromarray(pixels)], step=step)
+            else:
+                logger.experiment.add_image(name, pixels, step, dataformats="HWC")
 
 
 def log_histograms(loggers: Sequence[Logger], values: Mapping[str, Tensor], step: int) -> None:
-    able = [logger for logger in loggers if isinstance(logger, (WandbLogger, TensorBoardLogger))]
+    able = _showing(loggers)
     arrays = {name: _sample(tensor) for name, tensor in values.items()} if able else {}
     arrays = {name: array for name, array in arrays.items() if len(array)}
     for logger in able if arrays else ():

@@ -38,6 +38,13 @@ def new_figure(width: float, height: float, *grid: int, **options: Any) -> tuple
     return figure, figure.subplots(*grid, **options)
 
 
+def quick_figure(width: float, height: float, *grid: int, **options: Any) -> tuple[Figure, Any]:
+    """With fixed margins. It draws in a third of the time, which counts for one that is logged during training."""
+    figure = Figure(figsize=(width, height))
+    figure.subplots_adjust(left=0.7 / width, right=1 - 0.25 / width, bottom=0.55 / height, top=1 - 0.35 / height)
+    return figure, figure.subplots(*grid, **options)
+
+
 def confusion_figure(counts: Tensor, classes: Sequence[str], counted: str) -> Figure:
     """From ``counts[true class, predicted class]``. ``counted`` says of what."""
     figure, ax = new_figure(5.5, 4.6)

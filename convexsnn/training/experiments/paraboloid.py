@@ -11,12 +11,13 @@ from torch import Tensor
 from convexsnn import _checks, geometry, plot
 from convexsnn.plot.partitions import region_colours
 from convexsnn.training.experiment import Figures, Metrics
-from convexsnn.training.experiments.common import new_figure, rmse
+from convexsnn.training.experiments.common import quick_figure, rmse
 from convexsnn.training.experiments.convex import ConvexExperiment
 
 _BOUNDS = ((-4.0, 4.0), (-4.0, 4.0))
 _LEVELS = (0.5, 1, 2, 3, 4, 6, 8)
 _MOST_COLOURS = 250  # that a GIF has room for
+_TICKS = (-4, 0, 4)
 _GRID = 64  # points along each axis, for contours
 _FRAME_SIZE, _CAPTION_HEIGHT = 420, 28  # in pixels
 
@@ -42,19 +43,19 @@ class Paraboloid(ConvexExperiment):
         return {"fit/rmse": rmse(y, _target(self.x_validation)), **self.activity(rates)}
 
     def progress_figures(self) -> Figures:
-        figure, (left, before, after) = new_figure(12, 4.2, 1, 3, sharey=True)
+        figure, (left, before, after) = quick_figure(12, 4.4, 1, 3, sharey=True, gridspec_kw={"wspace": 0.06})
         axis = torch.linspace(-4, 4, _GRID)
         height = _target(torch.cartesian_prod(axis, axis)).reshape(_GRID, _GRID)
         left.clabel(left.contour(axis, axis, height, levels=_LEVELS, colors="k", linewidths=0.8), fontsize=7)
+        left.set(xticks=_TICKS, yticks=_TICKS)
         left.set(title="Target", xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
         for ax, layer, title in ((before, self.initial, "Before learning"), (after, self.layer, "After learning")):
             x = self.x_validation.to(layer.threshold.device)
             plot.active_regions(ax, layer, _BOUNDS, levels=_LEVELS, resolution=_GRID, exact=not layer.spike_cost)
-            ax.set(title=f"{title}: RMSE {rmse(layer(x), _target(x)):.3f}", ylabel="")
-        use, ax = new_figure(7, 2.8)
-        ax.bar(
-            range(self.layer.num_neurons), 100 * (self.layer.rates(self.x_validation) > 0).float().mean(0).cpu().numpy()
-        )
+            ax.set(title=f"{title}: RMSE {rmse(layer(x), _target(x)):.3f}", ylabel="", xticks=_TICKS)
+        use, ax = quick_figure(7, 2.8)
+        shares = (self.layer.rates(self.x_validation) > 0).float().mean(0).cpu()
+        ax.stairs(100 * shares, torch.arange(len(shares) + 1) - 0.5, fill=True)
         ax.set(xlabel="neuron", ylabel="inputs on which it fires (%)", title="Neuron use")
         return {"geometry/fit": figure, "activity/neuron_use": use}
 

@@ -14,7 +14,7 @@ from convexsnn.errors import PrecisionWarning
 from convexsnn.layers import ConvexSNN, Run, State
 from convexsnn.training.experiment import Figures, Metrics
 from convexsnn.training.experiments import regime
-from convexsnn.training.experiments.common import new_figure, real, rmse
+from convexsnn.training.experiments.common import quick_figure, real, rmse
 from convexsnn.training.experiments.convex import ConvexExperiment
 
 _PER_RUN = 16  # stimuli in one continuous test run
@@ -50,7 +50,7 @@ class PixelClassifier(ConvexExperiment):
         return {"fit/rmse": rmse(y, self.target), "fit/accuracy": float(right.float().mean()), **self.activity(rates)}
 
     def _readouts(self) -> Figure:
-        figure, ax = new_figure(5, 4)
+        figure, ax = quick_figure(5.4, 4)
         figure.colorbar(ax.imshow(self.layer(self.x).cpu().numpy(), cmap="viridis"), label="readout (target: 3, or 6)")
         ax.set(xlabel="output", ylabel="pattern", xticks=range(7), title="Clean readouts")
         ax.set_yticks(range(8), [f"{number:03b}" for number in range(8)])
@@ -75,7 +75,7 @@ class PixelClassifier(ConvexExperiment):
     def progress_figures(self) -> Figures:
         layer = self.layer
         shown = stimuli.sequence(self.x[1:, None], dt=layer.dt)
-        figure, ax = new_figure(9, 3.6)
+        figure, ax = quick_figure(9, 3.6)
         plot.raster(ax, layer.simulate(shown.x, record=["events"]), layer.dt)
         ax.set_title("The patterns 001 to 111 in turn")
         return {"fit/readouts": self._readouts(), "activity/raster": figure}
