@@ -7,16 +7,14 @@ import signal
 import pytest
 import torch
 import yaml
-from helpers import ROOT, SMALL, command, python, signal_at, train, weights
+from helpers import ROOT, SMALL, command, python, signal_at, train, weights, without_pictures
 
 import convexsnn as cs
 
 
 @pytest.fixture(autouse=True)
 def _quick_figures(monkeypatch):
-    from convexsnn.training.experiments.paraboloid import Paraboloid
-
-    monkeypatch.setattr(Paraboloid, "progress_figures", lambda _: {})
+    without_pictures(monkeypatch)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import sys
 import mock_wandb
 import pytest
 import wandb
-from helpers import SMALL, command, python, read_offline_run, signal_at, train
+from helpers import SMALL, command, python, read_offline_run, signal_at, train, without_pictures
 
 import convexsnn as cs
 
@@ -43,10 +43,8 @@ def steps_logged(server):
 
 @pytest.fixture(autouse=True)
 def _no_final_figures(request, monkeypatch):
-    from convexsnn.training.experiments.paraboloid import Paraboloid
-
     if "sweep" not in request.node.name:
-        monkeypatch.setattr(Paraboloid, "progress_figures", lambda _: {})
+        without_pictures(monkeypatch)
 
 
 @pytest.mark.parametrize("login", [".netrc", "_netrc", "--host"])

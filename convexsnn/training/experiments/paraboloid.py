@@ -4,11 +4,14 @@ import copy
 
 import torch
 from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from omegaconf import DictConfig
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from convexsnn import _checks, geometry, plot
+from convexsnn.layers import ConvexSNN
 from convexsnn.plot.partitions import region_colours
 from convexsnn.training.experiment import Figures, Metrics
 from convexsnn.training.experiments.common import quick_figure, rmse
@@ -42,22 +45,33 @@ class Paraboloid(ConvexExperiment):
         y, rates = self.layer.trial(self.x_validation)
         return {"fit/rmse": rmse(y, _target(self.x_validation)), **self.activity(rates)}
 
+    def _draw_regions(self, ax: Axes, layer: ConvexSNN, title: str) -> None:
+        x = self.x_validation.to(layer.threshold.device)
+        plot.active_regions(ax, layer, _BOUNDS, levels=_LEVELS, resolution=_GRID, exact=not layer.spike_cost)
+        ax.set(title=f"{title}: RMSE {rmse(layer(x), _target(x)):.3f}", xticks=_TICKS, yticks=_TICKS)
+
+    def _neuron_use(self) -> Figure:
+        figure, ax = quick_figure(7, 2.8)
+        shares = (self.layer.rates(self.x_validation) > 0).float().mean(0).cpu()
+        ax.stairs(100 * shares, torch.arange(len(shares) + 1) - 0.5, fill=True)
+        ax.set(xlabel="neuron", ylabel="inputs on which it fires (%)", title="Neuron use")
+        return figure
+
     def progress_figures(self) -> Figures:
+        figure, ax = quick_figure(4.5, 4.4)
+        self._draw_regions(ax, self.layer, "While learning")
+        return {"geometry/fit": figure, "activity/neuron_use": self._neuron_use()}
+
+    def _before_and_after(self) -> Figure:
         figure, (left, before, after) = quick_figure(12, 4.4, 1, 3, sharey=True, gridspec_kw={"wspace": 0.06})
         axis = torch.linspace(-4, 4, _GRID)
         height = _target(torch.cartesian_prod(axis, axis)).reshape(_GRID, _GRID)
         left.clabel(left.contour(axis, axis, height, levels=_LEVELS, colors="k", linewidths=0.8), fontsize=7)
-        left.set(xticks=_TICKS, yticks=_TICKS)
-        left.set(title="Target", xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
+        left.set(title="Target", xlabel="$x_1$", ylabel="$x_2$", aspect="equal", xticks=_TICKS)
         for ax, layer, title in ((before, self.initial, "Before learning"), (after, self.layer, "After learning")):
-            x = self.x_validation.to(layer.threshold.device)
-            plot.active_regions(ax, layer, _BOUNDS, levels=_LEVELS, resolution=_GRID, exact=not layer.spike_cost)
-            ax.set(title=f"{title}: RMSE {rmse(layer(x), _target(x)):.3f}", ylabel="", xticks=_TICKS)
-        use, ax = quick_figure(7, 2.8)
-        shares = (self.layer.rates(self.x_validation) > 0).float().mean(0).cpu()
-        ax.stairs(100 * shares, torch.arange(len(shares) + 1) - 0.5, fill=True)
-        ax.set(xlabel="neuron", ylabel="inputs on which it fires (%)", title="Neuron use")
-        return {"geometry/fit": figure, "activity/neuron_use": use}
+            self._draw_regions(ax, layer, title)
+            ax.set_ylabel("")
+        return figure
 
     def animation_frame(self, step: int) -> Image.Image:
         """Drawn with Pillow, since matplotlib would take longer for the frames than training does."""
@@ -83,4 +97,4 @@ class Paraboloid(ConvexExperiment):
             "test/optimum_rmse": rmse(self.layer.optimum(self.x_test), target),
             "test/neurons_used": int((rates > 0).any(0).sum()),
         }
-        return metrics, self.progress_figures()
+        return metrics, {"geometry/fit": self._before_and_after(), "activity/neuron_use": self._neuron_use()}

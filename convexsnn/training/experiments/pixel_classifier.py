@@ -51,6 +51,7 @@ class PixelClassifier(ConvexExperiment):
 
     def _readouts(self) -> Figure:
         figure, ax = quick_figure(5.4, 4)
+        figure.subplots_adjust(right=0.9)  # for the colour bar's label
         figure.colorbar(ax.imshow(self.layer(self.x).cpu().numpy(), cmap="viridis"), label="readout (target: 3, or 6)")
         ax.set(xlabel="output", ylabel="pattern", xticks=range(7), title="Clean readouts")
         ax.set_yticks(range(8), [f"{number:03b}" for number in range(8)])
