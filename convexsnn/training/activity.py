@@ -60,6 +60,7 @@ class SpikingActivity(lightning.Callback):
         return (step // self.every_n_steps + 1) * self.every_n_steps
 
     def on_train_batch_start(self, trainer: lightning.Trainer, module: lightning.LightningModule, *_: Any) -> None:
+        """Begin to observe, if this batch counts."""
         self._step = step = trainer.global_step
         is_counted = step == 0 or self._next_logged(step) - step <= self.batches
         if not (is_counted and trainer.loggers and trainer.is_global_zero):
@@ -69,6 +70,7 @@ class SpikingActivity(lightning.Callback):
             self._stops.append(observing.observe(layer, tally.add))
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        """Log, if that is due."""
         self._stop_observing()
         step = trainer.global_step
         is_due = step >= self._next_logged(self._step)
@@ -80,6 +82,7 @@ class SpikingActivity(lightning.Callback):
             self._tallies = {}
 
     def on_exception(self, *_: Any) -> None:
+        """Leave no layer observed."""
         self._stop_observing()
 
     def _stop_observing(self) -> None:
