@@ -68,7 +68,8 @@ class _Compiled:
         if record is None:
             return self
         if self.entry is None:
-            self.entry, self.address = record_types.compile_method(self.function, self.owner)
+            entry, self.address = record_types.compile_method(self.function, self.owner)
+            self.entry = entry  # last, since another thread takes it to mean that the address is there
         if owner not in self.served and getattr(owner, self.name) is self:  # and not reached through ``super``
             self.served.add(owner)
             owner.addresses[owner.methods[self.name].slot] = self.address
