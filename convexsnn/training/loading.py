@@ -1,5 +1,6 @@
 """Reading a user's ``Dataset``, so that neither the workers nor the ranks change what a step sees."""
 
+import contextlib
 import multiprocessing
 import random
 import signal
@@ -38,7 +39,7 @@ def seed_numpy_and_python(seed: int, step: int) -> None:
     _seed_all(seed, step, _OF_LOSS)
 
 
-class _Steps(Dataset[LoadedBatch]):
+class _Steps(Dataset[LoadedBatch | ValueError]):
     """One process's part of each step of the run."""
 
     def __init__(self, dataset: Dataset[Any], collate: Collate | None, batches: Batches, share: Share) -> None:
@@ -68,9 +69,13 @@ class _Steps(Dataset[LoadedBatch]):
         x, target = batch
         return x, target
 
-    def __getitem__(self, step: int) -> LoadedBatch:
+    def __getitem__(self, step: int) -> LoadedBatch | ValueError:
+        """An error is handed back, since torch would bury its message in a worker's traceback."""
         rows = self.batches.rows_of(step)
-        return LoadedBatch(step, rows, [self._piece(step, piece.tolist()) for piece in self.share.pieces_of(rows)])
+        try:
+            return LoadedBatch(step, rows, [self._piece(step, piece.tolist()) for piece in self.share.pieces_of(rows)])
+        except ValueError as error:
+            return error
 
 
 def _as_it_is(batch: Any) -> Any:
@@ -99,7 +104,7 @@ class Loader:
             worker_init_fn=_leave_signals_to_the_main_process,
             pin_memory=pinned,
         )
-        self._stream: Iterator[LoadedBatch] = iter(loader)
+        self._stream: Iterator[LoadedBatch | ValueError] = iter(loader)
         self._workers = set(multiprocessing.active_children()) - before
 
     def __len__(self) -> int:
@@ -107,10 +112,14 @@ class Loader:
 
     def __iter__(self) -> Iterator[LoadedBatch]:
         for _ in self.batches.rest_of_epoch():
-            yield next(self._stream)
+            batch = next(self._stream)
+            if isinstance(batch, ValueError):
+                raise batch
+            yield batch
 
     def close(self) -> None:
         self._stream = iter(())  # torch now asks the workers to stop
         for worker in self._workers:  # one that is still reading would ignore anything less
-            worker.kill()
-            worker.join()
+            with contextlib.suppress(RuntimeError):  # torch's complaint that a worker was killed
+                worker.kill()
+                worker.join()

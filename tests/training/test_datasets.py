@@ -192,7 +192,7 @@ def test_a_collate_function_makes_the_batches(tmp_path):
     ("argument", "message"),
     [
         ("_target_=more.Ragged", "(?s)could not be collated.*set self.collate"),
-        ("_target_=more.Unreadable", "Item 7 of Broken could not be read. FileNotFoundError.*missing.png"),
+        ("_target_=more.Unreadable", "^error: Item 7 of Broken could not be read. FileNotFoundError.*missing.png"),
         ("_target_=more.Empty", "dataset has no items"),
         ("_target_=more.Streamed", "must be a map-style Dataset"),
         ("_target_=more.Unlabelled", r"must be pairs \(x, target\)"),
