@@ -119,6 +119,11 @@ def check_size(name: str, rows: int, columns: int) -> None:
     _checks.dense_size(name, (rows, columns), _MOST_FACTORED)
 
 
+def copies_that_fit(rows: int, columns: int) -> int:
+    """Of such a matrix, within the same limit."""
+    return max(_MOST_FACTORED // max(rows * columns, 1), 1)
+
+
 def check_length(name: str, value: Tensor | Array, length: int) -> None:
     if value.shape[-1:] != (length,):
         raise ValueError(f"{name} must have shape (*, {length}) to match the matrix, got {tuple(value.shape)}")

@@ -46,6 +46,7 @@ class _Workspace:
             self.vectors = Vectors(n, m, inputs.matrix_of_each(matrices.stack, shape))
             self.items = np.arange(count)
             threads = threads_for(count, usual_cost(m, n) if self.where[0] == "numba" else 0)
+            threads = min(threads, inputs.copies_that_fit(n + m, n))  # each has its own factors
             self.solvers += (Program(n, m, *self.where) for _ in range(threads - len(self.solvers)))
             self.busy = self.solvers[:threads]
             for solver in self.busy:
