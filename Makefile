@@ -33,7 +33,7 @@ $(OLDEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(OLDEST)
 	$(OLDEST)/bin/pip install uv pytest pytest-xdist openpyxl
 	$(OLDEST)/bin/uv pip install --python $(OLDEST)/bin/python --resolution lowest-direct \
-		-e ".[tensorboard,nir,sklearn,parquet,cvxpy]"
+		-e ".[tensorboard,nir,sklearn,parquet,cvxpy,neo]"
 	touch $@
 
 $(BIN)/pip:

@@ -82,6 +82,15 @@ def uses(case: Case) -> dict[str, Use]:
         run = layer.simulate(x, record=["events", "spikes", "voltage"] * record)
         return [value for value in (run.readout, run.spikes, run.voltage) if value is not None]
 
+    def on_the_bench(layer: cs.DynamicSNN, x: Tensor) -> list[Tensor]:
+        silenced = torch.arange(layer.num_neurons) % 5 == torch.arange(case.steps)[:, None, None]
+        return [layer.simulate(x, current=x[..., :1], silenced=silenced, record=["events"] * record).readout]
+
+    def dynamic(**options: Any) -> Use:
+        system = torch.randn(M, M, dtype=dtype), 30 * torch.randn(M, _FEATURES, dtype=dtype)
+        layer = cs.DynamicSNN(*system, max(N, 2), jump=0.1, gradient="surrogate", **options)
+        return _both_passes(layer, x, on_the_bench)
+
     def lif(layer: cs.LIF, x: Tensor) -> list[Tensor]:
         spikes, state = layer(x)
         return [spikes, state.voltage.real]
@@ -127,6 +136,8 @@ def uses(case: Case) -> dict[str, Use]:
         "DaleSNN": dale(),
         "DaleSNN, tolerance": dale(tolerance=0.1),
         "simulate": _both_passes(cs.ConvexSNN(_FEATURES, M, N, dtype=dtype, **case.convex), x, simulate),
+        "DynamicSNN": dynamic(refractory=2e-3, noise=[0.01] * max(N, 2), delay=case.convex.get("delay", 0.0)),
+        "DynamicSNN, capped": dynamic(spikes_per_step=2, delay=case.convex.get("delay", 0.0)),
         "LIF": _both_passes(cs.LIF(_FEATURES, N, dtype=dtype, **case.lif), x, lif),
         "LIF, adaptive": _both_passes(cs.LIF(_FEATURES, N, dtype=dtype, **adaptive), x, recorded),
         "Neurons": _both_passes(cs.Neurons(reset_voltage=-0.5, dtype=dtype), x @ A, recorded),

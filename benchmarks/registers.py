@@ -49,7 +49,8 @@ def launches(calls: Mapping[str, Use]) -> dict[str, tuple[Any, dict[str, Any]]]:
         variant = "".join(label for flag, label in _VARIANTS.get(name, {}).items() if arguments.get(flag))
         variant += " (exact)" * (arguments.get("SOLVES", 1) > 1)
         variant += f" ({title})" * ("DERIVE" in arguments)  # each neuron has kernels of its own
-        seen.setdefault(name.lstrip("_") + (" (tape)" if arguments.get("MARGIN") else variant), (kernel, arguments))
+        variant += f" ({title})" * (arguments.get("slow") is not None)
+        seen.setdefault(name.lstrip("_") + variant + " (tape)" * bool(arguments.get("MARGIN")), (kernel, arguments))
         if name in _REPEATED:
             raise _Enough
 

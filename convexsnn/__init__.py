@@ -11,7 +11,19 @@ from typing import TYPE_CHECKING, Any
 from convexsnn import _openmp  # noqa: F401 (it makes forks safe from here on)
 
 if TYPE_CHECKING:
-    from convexsnn import analysis, cells, encode, errors, geometry, nir, penalties, plot, solve, stimuli, surrogates
+    from convexsnn import (
+        analysis,
+        cells,
+        encode,
+        errors,
+        geometry,
+        nir,
+        penalties,
+        plot,
+        solve,
+        stimuli,
+        surrogates,
+    )
     from convexsnn._upgrade import upgrade_exported
     from convexsnn.layers import (
         LIF,
@@ -21,6 +33,8 @@ if TYPE_CHECKING:
         CellState,
         ConvexSNN,
         DaleSNN,
+        DynamicSNN,
+        InTime,
         LearnedDelay,
         LIFNetwork,
         LIFState,
@@ -30,9 +44,11 @@ if TYPE_CHECKING:
         NeuronState,
         Population,
         Readout,
+        RefractoryState,
         Run,
         Stack,
         State,
+        Stepper,
         Trial,
     )
     from convexsnn.layers import named as networks
@@ -52,6 +68,8 @@ __all__ = [
     "CellState",
     "ConvexSNN",
     "DaleSNN",
+    "DynamicSNN",
+    "InTime",
     "LIFNetwork",
     "LIFState",
     "LearnedDelay",
@@ -61,9 +79,11 @@ __all__ = [
     "Neurons",
     "Population",
     "Readout",
+    "RefractoryState",
     "Run",
     "Stack",
     "State",
+    "Stepper",
     "Trial",
     "analysis",
     "cells",
@@ -87,6 +107,7 @@ _HOMES = {
     **dict.fromkeys(("LIF", "ConvexSNN", "DaleSNN", "LIFNetwork", "LIFState", "Run", "State", "Trial"), "layers"),
     **dict.fromkeys(("Adaptation", "NetworkRun", "NeuronRun", "NeuronState", "Neurons", "Readout", "Stack"), "layers"),
     **dict.fromkeys(("Cell", "CellRun", "CellState", "LearnedDelay", "Population"), "layers"),
+    **dict.fromkeys(("DynamicSNN", "InTime", "RefractoryState", "Stepper"), "layers"),
     **dict.fromkeys(("STDP", "BoundaryRule"), "plasticity"),
     **dict.fromkeys(("load", "save"), "storage"),
     "deferred_checks": "ops.deferred",

@@ -52,12 +52,21 @@ def broadcasts(shape: Sequence[int], onto: Sequence[int]) -> bool:
     return len(shape) <= len(onto) and all(size == 1 or size == wanted for size, wanted in pairs)
 
 
-def mask(name: str, value: Any, length: int, device: torch.device) -> Tensor:
-    """``value`` as a bool tensor of that length on ``device``."""
-    tensor = torch.as_tensor(value, device=device)
-    shape(name, tensor, length)
+def bools(name: str, value: Any, device: torch.device) -> Tensor:
+    """``value`` as a bool tensor on ``device``."""
+    try:
+        tensor = torch.as_tensor(np.array(value) if isinstance(value, np.ndarray) else value, device=device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be a bool mask: {error}") from None
     if tensor.dtype != torch.bool:
         raise ValueError(f"{name} must be a bool mask, got {tensor.dtype}")
+    return tensor
+
+
+def mask(name: str, value: Any, length: int, device: torch.device) -> Tensor:
+    """``bools`` of that length."""
+    tensor = bools(name, value, device)
+    shape(name, tensor, length)
     return tensor
 
 

@@ -9,7 +9,19 @@ from torch import nn
 
 from convexsnn import _weights, cells
 from convexsnn.kernels import surrogate_codes
-from convexsnn.layers import LIF, ConvexSNN, DaleSNN, LearnedDelay, LIFNetwork, Neurons, Population, Readout, Stack
+from convexsnn.layers import (
+    LIF,
+    ConvexSNN,
+    DaleSNN,
+    DynamicSNN,
+    InTime,
+    LearnedDelay,
+    LIFNetwork,
+    Neurons,
+    Population,
+    Readout,
+    Stack,
+)
 from convexsnn.layers.driven import Driven
 from convexsnn.layers.scaling import Affine, Compress, Shortcut
 from convexsnn.layers.stack import named_layers
@@ -23,6 +35,17 @@ def _attributes(*names: str) -> Callable[[Any], dict[str, Any]]:
 def _convex(layer: ConvexSNN) -> dict[str, Any]:
     arguments = _attributes("in_features", "out_features", "num_neurons", *layer.OPTIONS)(layer)
     return {**arguments, "bias": isinstance(layer.bias, nn.Parameter)}
+
+
+def _dynamic(layer: DynamicSNN) -> dict[str, Any]:
+    sizes = layer.in_features, layer.out_features, layer.num_neurons
+    return {"sizes": sizes, "threshold": layer.given_threshold, **_attributes(*layer.OPTIONS)(layer)}
+
+
+def _blank_system(inputs: int, dimensions: int, neurons: int) -> dict[str, Any]:
+    """Stand-ins for what the state dict holds."""
+    shapes = {"A": (dimensions, dimensions), "B": (dimensions, inputs), "directions": (neurons, dimensions)}
+    return {name: np.ones(shape) for name, shape in shapes.items()}
 
 
 def _with_bias(*names: str) -> Callable[[Any], dict[str, Any]]:
@@ -114,11 +137,13 @@ _CONVOLUTION = _with_bias("in_channels", "out_channels", *_WINDOW, "dilation", "
 _AVERAGE = (*_WINDOW, "ceil_mode", "count_include_pad")
 _CELLS: dict[str, Any] = {kind.__name__: kind for kind in (cells.Izhikevich, cells.AdEx)}
 _CONTAINERS = {kind.__name__: kind for kind in (nn.Sequential, Stack)}
+_WRAPPERS: dict[str, Any] = {kind.__name__: kind for kind in (Driven, InTime)}
 
 # The only classes that a file can name, each with the way to read its constructor's arguments.
 _MODULES: dict[type[nn.Module], Callable[[Any], dict[str, Any]]] = {
     ConvexSNN: _convex,
     DaleSNN: _attributes("in_features", "out_features", "num_excitatory", "num_inhibitory", *DaleSNN.OPTIONS),
+    DynamicSNN: _dynamic,
     LIF: _lif,
     Neurons: _neurons,
     Readout: _readout,
@@ -167,6 +192,8 @@ def _plain(name: str, value: Any) -> Any:
         if code is None:
             raise ValueError("save cannot store a custom surrogate: set a built-in one, or save the state_dict")
         return [type(value).__name__, code.parameter]
+    if isinstance(value, torch.Tensor):
+        value = value.tolist()
     if isinstance(value, (tuple, list, np.ndarray)) and np.ndim(value):
         return tuple(_plain(name, entry) for entry in value)
     return value.item() if hasattr(value, "item") else value  # weights_only refuses NumPy's scalars
@@ -181,15 +208,15 @@ def describe(module: nn.Module) -> dict[str, Any]:
     if type(module) is Graph:
         nodes = {name: describe(node) for name, node in module.nodes.items()}
         return {"type": "Graph", "nodes": nodes, **_attributes("edges", "late", "shapes")(module)}
-    if type(module) is Driven:
-        return {"type": "Driven", "layer": describe(module.layer)}
+    if type(module) in _WRAPPERS.values():
+        return {"type": type(module).__name__, "layer": describe(cast(nn.Module, module.layer))}
     if type(module) is Shortcut:
         return {"type": "Shortcut", "body": describe(module.body), "linear": describe(module.linear)}
     if type(module) not in (modules := _modules(type(module).__name__)):
         known = ", ".join(kind.__name__ for kind in modules)
         raise ValueError(
-            f"save cannot store a {type(module).__name__}, only Sequential, Stack, LIFNetwork, {known}: "
-            "save its state_dict"
+            f"save cannot store a {type(module).__name__}, only Sequential, Stack, LIFNetwork, InTime, "
+            f"{known}: save its state_dict"
         )
     if getattr(module, "return_indices", False):
         raise ValueError(f"save cannot store a {type(module).__name__} with return_indices: save the state_dict")
@@ -211,13 +238,15 @@ def build(spec: dict[str, Any]) -> nn.Module:
     if spec["type"] == "Graph":
         nodes = {name: build(node) for name, node in spec["nodes"].items()}
         return Graph(nodes, spec["edges"], spec["late"], spec["shapes"])
-    if spec["type"] == "Driven":
-        return Driven(cast(DaleSNN, build(spec["layer"])))
+    if spec["type"] in _WRAPPERS:
+        return _WRAPPERS[spec["type"]](build(spec["layer"]))
     if spec["type"] == "Shortcut":
         return Shortcut(build(spec["body"]), cast(nn.Linear, build(spec["linear"])))
     arguments = dict(spec["arguments"])
     if "surrogate" in arguments:
         arguments["surrogate"] = _built_surrogate(*arguments["surrogate"])
+    if spec["type"] == "DynamicSNN":
+        arguments |= _blank_system(*arguments.pop("sizes"))
     if "cell" in arguments:
         arguments["cell"] = _built_cell(arguments["cell"])
     return {kind.__name__: kind for kind in _modules(spec["type"])}[spec["type"]](**arguments)

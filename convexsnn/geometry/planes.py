@@ -10,6 +10,7 @@ from convexsnn._arrays import Array
 from convexsnn.geometry._cutting import envelope
 from convexsnn.geometry._polygons import Tiling, float64, unit_slice
 from convexsnn.layers import ConvexSNN, DaleSNN
+from convexsnn.layers._stepped import is_set
 from convexsnn.layers.dale import check_population
 
 
@@ -74,8 +75,8 @@ def convex_regions(
     """
     if not isinstance(layer, (ConvexSNN, DaleSNN)) or layer.out_features != 1:
         raise ValueError("layer must be a DaleSNN or a ConvexSNN with one output")
-    if isinstance(layer, ConvexSNN) and (layer.spike_cost or (layer.encoder <= 0).any()):
-        raise ValueError("layer must be a ConvexSNN with one output, G > 0 and no spike_cost")
+    if is_set(layer.spike_cost) or (isinstance(layer, ConvexSNN) and (layer.encoder <= 0).any()):
+        raise ValueError("layer must have one output, G > 0 and no spike_cost, or be a DaleSNN with no spike_cost")
     check_population(layer, population)
     if projection is None and layer.in_features != 2:
         raise ValueError(f"projection is needed, with shape ({layer.in_features}, 2), unless the layer has two inputs")

@@ -13,20 +13,21 @@ from torch import Tensor
 from convexsnn._checks import all_finite
 
 DONE = 0
-BEHIND = 1  # with a delay, neurons stayed above threshold at every step of a run too short to be called saturated
-SATURATED = 2  # only a warning: with a delay, neurons stayed above threshold
-GRADIENT_OVERFLOW = 3
-NOT_FINITE = 4  # an input, a weight or the state
-OVERFLOW = 5
-MISALIGNED = 6  # the decoder allows no implicit gradient
-UNSOLVED = 7  # the implicit gradient's linear system
-UNPOLISHED = 8  # a polish ran out of stages
-OVER_BUDGET = 9
-STUCK = 10  # see types.burst_window
+BEHIND = 1  # neurons stayed above threshold at every step of a run too short to be called saturated
+PING_PONG = 2  # only a warning: most spikes of a network with feedback undid each other
+SATURATED = 3  # only a warning: neurons that could not fire again stayed above threshold
+GRADIENT_OVERFLOW = 4
+NOT_FINITE = 5  # an input, a weight or the state
+OVERFLOW = 6
+MISALIGNED = 7  # the decoder allows no implicit gradient
+UNSOLVED = 8  # the implicit gradient's linear system
+UNPOLISHED = 9  # a polish ran out of stages
+OVER_BUDGET = 10
+STUCK = 11  # see types.burst_window
 # The rest are a DaleSNN's.
-OUTRUN = 11  # excitation ran away before delayed inhibition came
-UNEXCITED = 12  # no excitatory neuron can fire
-UNINHIBITED = 13  # no inhibitory neuron can fire
+OUTRUN = 12  # excitation ran away before delayed inhibition came
+UNEXCITED = 13  # no excitatory neuron can fire
+UNINHIBITED = 14  # no inhibitory neuron can fire
 
 
 def of_one_call(code: int) -> Tensor:

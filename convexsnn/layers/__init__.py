@@ -1,11 +1,13 @@
 """Torch modules."""
 
-from convexsnn.kernels.types import State
+from convexsnn.kernels.types import RefractoryState, State
 from convexsnn.layers.adaptation import Adaptation
 from convexsnn.layers.cell import Cell
 from convexsnn.layers.convex import ConvexSNN, Run, Trial
 from convexsnn.layers.dale import DaleSNN
 from convexsnn.layers.delays import LearnedDelay
+from convexsnn.layers.dynamic import DynamicSNN
+from convexsnn.layers.in_time import InTime
 from convexsnn.layers.lif import LIF, LIFState
 from convexsnn.layers.lif_network import LIFNetwork
 from convexsnn.layers.neurons import Neurons
@@ -13,6 +15,7 @@ from convexsnn.layers.population import Population
 from convexsnn.layers.readout import Readout
 from convexsnn.layers.records import CellRun, CellState, NetworkRun, NeuronRun, NeuronState
 from convexsnn.layers.stack import Stack
+from convexsnn.layers.stepper import Stepper
 from convexsnn.ops import first_release, second_release  # noqa: F401 (exported programs look for their ops)
 
 __all__ = [
@@ -23,6 +26,8 @@ __all__ = [
     "CellState",
     "ConvexSNN",
     "DaleSNN",
+    "DynamicSNN",
+    "InTime",
     "LIFNetwork",
     "LIFState",
     "LearnedDelay",
@@ -32,8 +37,10 @@ __all__ = [
     "Neurons",
     "Population",
     "Readout",
+    "RefractoryState",
     "Run",
     "Stack",
     "State",
+    "Stepper",
     "Trial",
 ]

@@ -1,6 +1,6 @@
 """Running one module of a network over a sequence, whether or not it knows of time."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +8,9 @@ from torch import Tensor, nn
 
 from convexsnn import _checks
 from convexsnn.layers._discrete import variables_in
+from convexsnn.layers._stepped import RECORDS
+from convexsnn.layers.convex import Run
+from convexsnn.layers.in_time import clocked
 from convexsnn.layers.records import CellRun, NetworkRun, NeuronRun
 
 _SPIKE_DTYPES = (torch.bool, torch.uint8, torch.int8, torch.int16)  # wider integers may be an Embedding's indices
@@ -26,17 +29,29 @@ _FOREIGN_NEURONS = {
 class Passed(NamedTuple):
     output: Tensor
     state: Any  # None for a module that has none
-    layers: dict[str, NeuronRun | CellRun]
+    layers: dict[str, NeuronRun | CellRun | Run]
 
 
 def has_state(module: nn.Module) -> bool:
     return isinstance(module, nn.RNNBase) or getattr(module, "stateful", False) is True
 
 
+def _recordable_in(network: nn.Module) -> list[str]:
+    is_clocked = any(clocked(module) is not None for module in network.modules())
+    return [*variables_in(network), *RECORDS * is_clocked]
+
+
+def check_clocks(modules: Iterable[nn.Module]) -> None:
+    """Each step of the sequence is one step of every layer."""
+    steps = [layer.dt for module in modules if (layer := clocked(module)) is not None]
+    if any(dt != steps[0] for dt in steps):
+        raise ValueError(f"The layers of a Stack must have the same dt, got {steps}")
+
+
 def recordable(network: nn.Module, record: Collection[str]) -> tuple[str, ...]:
     """``record``, once some layer is known to have each of its names."""
     record = (record,) if isinstance(record, str) else tuple(record)
-    offered = dict.fromkeys(["spikes", "voltage", *variables_in(network)])
+    offered = dict.fromkeys(["spikes", "voltage", *_recordable_in(network)])
     for name in record:
         _checks.choice("record, for this network,", name, offered)
     return record
@@ -74,7 +89,10 @@ def through(name: str, module: nn.Module, x: Tensor, state: Any, record: tuple[s
     if record is None or simulate is None:
         output, last = module(x, state)
         return Passed(output, last, {})
-    offered = variables_in(module)
+    offered = _recordable_in(module)
+    if clocked(module) is not None:
+        run = simulate(x, state, record=["spikes", *(variable for variable in record if variable in offered)])
+        return Passed(run.readout, run.state, {name: run})
     run = simulate(x, state, [variable for variable in record if variable in offered])
     if isinstance(run, (NeuronRun, CellRun)):
         return Passed(run.voltage.real if run.spikes is None else run.spikes, run.state, {name: run})

@@ -8,13 +8,15 @@ from torch import Tensor, nn
 
 from convexsnn import _checks, _weights
 from convexsnn._export import exportable
-from convexsnn.kernels.convex.reference.network import FLOOR, decoder_of, encoder_of, network_of
-from convexsnn.kernels.convex.steps_types import Clock, Record, StepsProblem
-from convexsnn.kernels.convex.types import Averages, Derivation, Dynamics, Layer, Weights, Window
-from convexsnn.kernels.types import State
+from convexsnn.kernels.convex.ramp_types import Solved
+from convexsnn.kernels.convex.reference.network import CENTER, FLOOR, decoder_of, encoder_of, network_of
+from convexsnn.kernels.convex.steps_types import Clock, Conditions, Record, StepsProblem
+from convexsnn.kernels.convex.types import Averages, Derivation, Layer, Weights, Window
+from convexsnn.kernels.types import AnyState
 from convexsnn.layers import observing
 from convexsnn.layers._spiking import SpikingLayer
-from convexsnn.ops import optimum, shapes, steps
+from convexsnn.layers._stepped import for_each_neuron, is_set, own_values
+from convexsnn.ops import implicit, optimum, shapes, steps, transforms
 from convexsnn.ops import trial as trial_op
 from convexsnn.surrogates import Competitive, SpikeFunction
 
@@ -31,10 +33,10 @@ class Trial(NamedTuple):
 
 @exportable
 class Run(NamedTuple):
-    """The result of ``ConvexSNN.simulate``. What was not named in ``record`` is None."""
+    """The result of a layer's ``simulate``. What was not named in ``record`` is None."""
 
     readout: Tensor  # (time, batch, M)
-    state: State
+    state: AnyState
     spikes: Tensor | None  # counts, (time, batch, N)
     voltage: Tensor | None  # after the step's spikes, (time, batch, N)
     events: Tensor | None  # (step, item, neuron) rows, one a spike, in order
@@ -56,6 +58,16 @@ def _first_encoder(like: Tensor, inhibitory: bool) -> Tensor:
     return nn.functional.normalize(own + _SHARED / outputs**0.5 * others, dim=1)
 
 
+def _centred(layer: Layer, conditions: Conditions) -> Layer:
+    """With its thresholds centred for each neuron's own cost too."""
+    weights, how, _ = layer
+    if conditions.own_cost is None or not how.centered:
+        return layer
+    return layer._replace(
+        weights=weights._replace(threshold=weights.threshold + CENTER * conditions.own_cost.flatten())
+    )
+
+
 class ConvexSNN(SpikingLayer):
     """A spiking layer whose readout y solves ``min λ/2 yᵀy + bᵀy  subject to  Fx - Gy ≤ T``.
 
@@ -69,10 +81,13 @@ class ConvexSNN(SpikingLayer):
         leak: λ. Zero gives a linear program.
         jump: the size of a spike in ``D = jump · Gᵀ``. Smaller is more exact, and takes more spikes.
         spike_cost: μ, by which a spike further lowers its own neuron's voltage. It softens the constraints.
-        noise: the voltage noise's stationary standard deviation; without a leak, that after one second.
+        noise: the voltage noise's stationary standard deviation; without a leak, that after one second. This and
+            ``spike_cost`` are each a number, or N of them.
         delay: until a spike reaches the other neurons. It is rounded to whole steps, and at least one, with a warning
             if that changes it by over a tenth.
-        dt: the time step, for ``simulate``, noise, delay and surrogate gradients.
+        refractory: the shortest time between two spikes of a neuron. It is rounded as ``delay`` is.
+        spikes_per_step: the most spikes that all neurons together fire in a step. By default there is no limit.
+        dt: the time step, for ``simulate``, surrogate gradients, and whatever has no closed form.
         duration: the length of a trial.
         settle: when a trial's readout starts to count.
         centered: raise each threshold by half a reset, so that y bounces around the boundary, not inside it.
@@ -104,6 +119,8 @@ class ConvexSNN(SpikingLayer):
         "backend",
         "tolerance",
         "polish",
+        "refractory",
+        "spikes_per_step",
     )
     bias: Tensor
     encoder_floor: Tensor
@@ -118,9 +135,11 @@ class ConvexSNN(SpikingLayer):
         *,
         leak: float = 2.0,
         jump: float = 0.1,
-        spike_cost: float = 0.0,
-        noise: float = 0.0,
+        spike_cost: Any = 0.0,
+        noise: Any = 0.0,
         delay: float = 0.0,
+        refractory: float = 0.0,
+        spikes_per_step: int | None = None,
         dt: float = 1e-3,
         duration: float = 2.0,
         settle: float = 1.0,
@@ -149,6 +168,7 @@ class ConvexSNN(SpikingLayer):
         self.centered, self._inhibitory, self.max_spikes = centered, bool(inhibitory), max_spikes
         self.gradient, self.backend = gradient, backend
         self.tolerance, self.polish = tolerance, polish
+        self.refractory, self.spikes_per_step = refractory, spikes_per_step
         self.surrogate = Competitive() if surrogate is None else surrogate
         self._check_options()
 
@@ -237,6 +257,12 @@ class ConvexSNN(SpikingLayer):
         """D, ``(M, N)``."""
         return decoder_of(self.encoder, self._stored(), self._derivation())
 
+    @property
+    def connections(self) -> Tensor:
+        """``(N, N)``: column j is what a spike of neuron j adds to each voltage, its own included."""
+        encoder = self.encoder
+        return -(encoder @ self.decoder + for_each_neuron(self, "spike_cost", encoder).diag())
+
     def forward(self, x: Tensor) -> Tensor:
         """The readout averaged from ``settle`` to ``duration``, starting at rest: ``(*, K) -> (*, M)``."""
         return self._shaped(self._run_trial(x, None).mean, x)
@@ -264,61 +290,80 @@ class ConvexSNN(SpikingLayer):
             net = network_of(Layer(weights, self._derivation(), self._dynamics(self.duration)))
             wide = _checks.widest_dtype(x.device)  # or rounding in Fx - T could part two neurons that make an equality
             demand = self._rows(x, wide) @ weights.forward_weight.to(wide).T - weights.threshold
-            y = optimum.optimum(demand, net.encoder, net.decoder, net.bias, float(self.leak), float(self.spike_cost))
+            own = own_values(self, "spike_cost", net.bias)
+            cost = float(self.spike_cost) if own is None else own
+            y = optimum.optimum(demand, net.encoder, net.decoder, net.bias, float(self.leak), cost)
         return self._shaped(y, x)
 
     def simulate(
-        self, x: Tensor, state: State | None = None, *, silenced: Tensor | None = None, record: Iterable[str] = ()
+        self,
+        x: Tensor,
+        state: AnyState | None = None,
+        *,
+        current: Any = None,
+        silenced: Any = None,
+        record: Iterable[str] = (),
     ) -> Run:
         """Step through a changing input, ``dt`` at a time. Gradients are always by surrogate.
 
         Args:
-            x: ``(time, batch, K)``.
+            x: ``(time, batch, K)``. The voltages are ``Fx - Gy``, so this is the signal itself, and not a current.
             state: where an earlier run ended. By default the layer starts at rest.
-            silenced: ``(N,)`` bool, the neurons that may not fire.
+            current: injected into the voltages, in volts a second. It broadcasts to ``(time, batch, N)``.
+            silenced: bool, the neurons that may not fire. It broadcasts likewise.
             record: which of "spikes", "voltage" and "events" to keep.
         """
-        _checks.shape("x", x, "time", "batch", self.in_features)
-        _weights.refresh(self)
-        (length, batch, _), weights = x.shape, self._prepare(x, silenced)
-        layer = Layer(weights, self._derivation(), self._dynamics(length * self.dt))
-        wanted = self._record(record)
-        first = self._start(state, batch, weights.bias)
-        clock = Clock(length, start=0, delay=self.delay_steps)
-        problem = StepsProblem(_checks.cast(x, weights.threshold.dtype), layer, first, clock)
+        problem, wanted = self._problem(x, state, current, silenced), self._record(record)
         with _checks.full_precision(x.device):
             out = steps.steps(problem, wanted, self.surrogate, self.backend)
-        if length and observing.is_observed(self):
-            observing.tell(self, out.rates, length * self.dt)
-        return Run(self._as_result(out.readout, x), *self._after_run(out, first, length, wanted))
+        return Run(self._as_result(out.readout, x), *self._after_run(out, problem.first, x.shape[0], wanted))
 
     def extra_repr(self) -> str:
-        shown = ("in_features", "out_features", "num_neurons", "leak", "jump", "gradient")
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown + self._extras())
+        always = ("in_features", "out_features", "num_neurons", "leak", "jump", "gradient")
+        return self._shown(always, if_set=("tolerance", "polish"))
+
+    def _problem(self, x: Tensor, state: AnyState | None, current: Any, silenced: Any) -> StepsProblem:
+        _checks.shape("x", x, "time", "batch", self.in_features)
+        _weights.refresh(self)
+        (length, batch, _), weights = x.shape, self._prepare(x)
+        x = _checks.cast(x, weights.threshold.dtype)
+        conditions = self._perturbed(self._conditions(x), x, current, silenced)
+        layer = Layer(weights, self._derivation(), self._dynamics(length * self.dt))
+        clock = Clock(length, start=0, delay=self.delay_steps)
+        return StepsProblem(x, _centred(layer, conditions), self._start(state, batch, weights.bias), clock, conditions)
 
     def _run_trial(self, x: Tensor, silenced: Tensor | None) -> Averages:
         weights = self._prepare(x, silenced)
         accuracy = self._check_trial(weights.threshold.dtype)
         rows, window = self._rows(x, weights.threshold.dtype), Window(float(self.settle), float(self.duration))
-        batch = trial_op.Batch(rows, self._keys(rows.shape[0]) if self.noise else None)
+        batch = trial_op.Batch(rows, self._keys(rows.shape[0]) if is_set(self.noise) else None)
         routing = trial_op.Routing(self.delay_steps, self.backend)
         how, dyn = self._derivation(), self._dynamics(self.duration)
         if accuracy.is_asked_for():  # each item is centred for its own jump, which the gradient takes for 0
             how = Derivation(how.inhibitory, how.jump, centered=False)
         args = trial_op.Arguments(batch, weights, how, dyn, window, routing, accuracy)
         with _checks.full_precision(x.device):
-            if self.gradient == "implicit":
-                found = trial_op.trial(args)
-            else:
-                out = steps.steps(args.in_steps(), Record(), self.surrogate, self.backend)
-                found = Averages(out.mean, out.rates)
+            is_one_op = self.gradient == "implicit" and self._is_plain()
+            found = trial_op.trial(args) if is_one_op else self._trial_in_steps(args)
         if observing.is_observed(self):
             observing.tell(self, found.rates, self.duration - self.settle)
         return found
 
+    def _trial_in_steps(self, args: trial_op.Arguments) -> Averages:
+        x, conditions = args.batch.x, self._conditions(args.batch.x)
+        problem = args.in_steps()._replace(layer=_centred(args.layer(), conditions), conditions=conditions)
+        if self.gradient == "surrogate":
+            out = steps.steps(problem, Record(), self.surrogate, self.backend)
+            return Averages(out.mean, out.rates)
+        out = steps.untracked_steps(problem, Record(), self.backend)
+        if not transforms.differentiating():
+            return Averages(out.mean, out.rates)
+        costs: Any = problem.costs()  # in plain torch, the cost may differ from neuron to neuron
+        layer = Layer(args.weights, args.how, args.dyn._replace(spike_cost=costs))
+        return implicit.attach(Solved(out.mean, out.rates, out.rates[:, :0]), x, layer, args.curvature(), exact=False)
+
     def _check_options(self) -> None:
         _checks.number("leak", self.leak)
-        _checks.number("spike_cost", self.spike_cost)
         super()._check_options()
 
     def _obstacle_to_accuracy(self) -> str | None:
@@ -344,9 +389,6 @@ class ConvexSNN(SpikingLayer):
 
     def _derivation(self) -> Derivation:
         return Derivation(self.inhibitory, float(self.jump), bool(self.centered))
-
-    def _dynamics(self, time: float) -> Dynamics:
-        return Dynamics(float(self.leak), float(self.spike_cost), float(self.noise), float(self.dt), self._budget(time))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """Take over the saved layer's signs and decoder, without which its weights would mean something else."""

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from convexsnn import _checks, _weights
-from convexsnn.kernels.convex.pair_types import PairTrial
 from convexsnn.kernels.convex.steps_types import Clock, First, Record
-from convexsnn.kernels.convex.types import Dynamics, Window
-from convexsnn.kernels.types import State
-from convexsnn.layers import observing
+from convexsnn.kernels.convex.types import Window
+from convexsnn.kernels.types import AnyState, State
+from convexsnn.layers import _loops, observing
 from convexsnn.layers._pairs import Pairs, Routing, pair_of
 from convexsnn.layers._spiking import SpikingLayer
+from convexsnn.layers._stepped import for_each_neuron, is_set
 from convexsnn.layers.convex import Run, Trial
 from convexsnn.ops import shapes, transforms
 from convexsnn.surrogates import Competitive, SpikeFunction
@@ -47,12 +47,14 @@ class DaleSNN(SpikingLayer):
         excitatory_slope: a_E. A lower one tolerates longer delays.
         inhibitory_slope: a_I, which must be the larger.
         jump: how far an excitatory spike raises y_E. An inhibitory one raises y_I by ``1.5 (a_I - a_E) · jump``.
-        max_spikes: for each item and output.
+        spike_cost: it makes several neurons of a population share the spikes, and rounds the output's corners.
+        max_spikes: for each item and output, as is ``spikes_per_step``.
         surrogate: by default ``Competitive(2.0)``.
         tolerance: the relative error of each output, for which a trial then chooses its jump and its offset.
         polish: give the exact crossing of the two neurons that lead their populations, with no need for spikes.
     """
 
+    _COMPILED_LOOP = _loops.CompiledPairs
     OPTIONS = (
         "offset",
         "excitatory_slope",
@@ -70,6 +72,9 @@ class DaleSNN(SpikingLayer):
         "backend",
         "tolerance",
         "polish",
+        "spike_cost",
+        "refractory",
+        "spikes_per_step",
     )
 
     def __init__(
@@ -84,8 +89,11 @@ class DaleSNN(SpikingLayer):
         inhibitory_slope: float = 1.25,
         leak: float = 2.0,
         jump: float = 0.02,
-        noise: float = 0.0,
+        spike_cost: Any = 0.0,
+        noise: Any = 0.0,
         delay: float = 0.0,
+        refractory: float = 0.0,
+        spikes_per_step: int | None = None,
         dt: float = 1e-3,
         duration: float = 0.25,
         settle: float = 0.05,
@@ -114,8 +122,11 @@ class DaleSNN(SpikingLayer):
         self.inhibitory_slope = inhibitory_slope
         self.leak = leak
         self.jump = jump
+        self.spike_cost = spike_cost
         self.noise = noise
         self.delay = delay
+        self.refractory = refractory
+        self.spikes_per_step = spikes_per_step
         self.dt = dt
         self.duration = duration
         self.settle = settle
@@ -192,7 +203,7 @@ class DaleSNN(SpikingLayer):
     @property
     def connections(self) -> Tensor:
         """``(N, N)``: column j is what a spike of neuron j adds to each voltage, its own included."""
-        return -self.encoder @ self.decoder
+        return -(self.encoder @ self.decoder + for_each_neuron(self, "spike_cost", self.threshold).diag())
 
     @property
     def firing_threshold(self) -> Tensor:
@@ -214,28 +225,32 @@ class DaleSNN(SpikingLayer):
         return self.trial(x).rates
 
     def optimum(self, x: Tensor) -> Tensor:
-        """The output where the two boundaries cross, found without spikes and at any offset: ``(*, K) -> (*, M)``."""
+        """The output where the two boundaries cross, found without spikes: ``(*, K) -> (*, M)``."""
         pairs = self._prepare(x, None, self.duration)
         with _checks.full_precision(x.device):
-            return self._shaped(pairs.crossing(self._rows(x, pairs.threshold.dtype)), x)
+            return self._shaped(pairs.optimum(self._rows(x, pairs.threshold.dtype)), x)
 
     def simulate(
-        self, x: Tensor, state: State | None = None, *, silenced: Tensor | None = None, record: Iterable[str] = ()
+        self,
+        x: Tensor,
+        state: AnyState | None = None,
+        *,
+        current: Any = None,
+        silenced: Any = None,
+        record: Iterable[str] = (),
     ) -> Run:
         """As ``ConvexSNN.simulate``. ``state.readout`` is ``(batch, 2M)``, with y_E and y_I of each output in turn.
 
-        With a delay and no ``state``, it starts from ``settled(x[0])``.
+        With a delay, a refractory period or ``spikes_per_step``, and no ``state``, it starts from ``settled(x[0])``.
         """
         _checks.shape("x", x, "time", "batch", self.in_features)
         length, batch, _ = x.shape
-        pairs = self._prepare(x, silenced, length * self.dt)
-        wanted = self._record(record)
-        first = self._start(state, batch, pairs.threshold.new_empty(2 * self.out_features))
+        pairs, wanted = self._prepare(x, None, length * self.dt), self._record(record)
+        given = _checks.cast(x, pairs.threshold.dtype)
+        pairs = pairs._replace(conditions=self._perturbed(pairs.conditions, given, current, silenced))
+        first = self._start(state, batch, given.new_empty(2 * self.out_features))
         with _checks.full_precision(x.device):
-            clock = Clock(length, start=0, delay=self.delay_steps)
-            out = pairs.steps(_checks.cast(x, pairs.threshold.dtype), first, clock, wanted, tracked=True)
-        if length and observing.is_observed(self):
-            observing.tell(self, out.rates, length * self.dt)
+            out = pairs.steps(given, first, Clock(length, start=0, delay=self.delay_steps), wanted, tracked=True)
         return Run(self._as_result(self._output(out.readout), x), *self._after_run(out, first, length, wanted))
 
     def settled(self, x: Tensor, silenced: Tensor | None = None) -> State:
@@ -250,8 +265,8 @@ class DaleSNN(SpikingLayer):
         return State(*first, self._keys(x.shape[0]))
 
     def extra_repr(self) -> str:
-        shown = ("in_features", "out_features", "num_excitatory", "num_inhibitory", "offset", "jump", "gradient")
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in shown + self._extras())
+        always = ("in_features", "out_features", "num_excitatory", "num_inhibitory", "offset", "jump", "gradient")
+        return self._shown(always, if_set=("tolerance", "polish"))
 
     def _run_trial(self, x: Tensor, silenced: Tensor | None, of_rates: bool) -> Trial:
         """Only with ``of_rates`` do those get an implicit gradient."""
@@ -271,15 +286,21 @@ class DaleSNN(SpikingLayer):
                 if transforms.differentiating():
                     found = pairs.with_implicit_gradient(found, demands, of_rates)
                 return Trial(found.output, found.rates)
-            first = First(None, None, None, self._keys(rows.shape[0]) if self.noise else None)
+            first = First(None, None, None, self._keys(rows.shape[0]) if is_set(self.noise) else None)
             clock = Clock.of_trial(window, self.dt, self.delay_steps)
             result = pairs.steps(rows, first, clock, Record(), tracked=self.gradient == "surrogate")
             output, rates = self._output(result.mean), result.rates.unflatten(1, pairs.threshold.shape)
             if self.gradient == "implicit" and transforms.differentiating():
-                demands = pairs.demands(rows)
-                found = PairTrial(output, rates, pairs.slopes(rates.detach(), demands))
-                output, rates, _ = pairs.with_implicit_gradient(found, demands, of_rates)
+                output, rates = pairs.with_gradient_after_steps(output, rates, rows, of_rates)
             return Trial(output, rates)
+
+    def _in_steps(self) -> bool:
+        return super()._in_steps() or bool(self.spike_cost)
+
+    def _obstacle_to_accuracy(self) -> str | None:
+        if is_set(self.spike_cost):
+            return "a spike_cost, with which more than the two leading neurons fire"
+        return super()._obstacle_to_accuracy()
 
     def _check_options(self) -> None:
         _checks.number("offset", self.offset)
@@ -302,13 +323,16 @@ class DaleSNN(SpikingLayer):
         outputs = (self.out_features, -1)
         _checks.real_input("x", x, self.in_features, T.device)
         dtype = _checks.working_dtype(x, T)
+        T = _checks.cast(T, dtype)
         return Pairs(
             pair_of(self),
             forward_weight=_checks.cast(F, dtype),
-            threshold=_checks.cast(T, dtype).unflatten(0, outputs),
+            threshold=T.unflatten(0, outputs),
             silenced=None if silenced is None else self._mask(silenced, x).unflatten(0, outputs),
-            dyn=Dynamics(float(self.leak), 0.0, float(self.noise), float(self.dt), self._budget(time), paired=True),
+            dyn=self._dynamics(time)._replace(paired=True),
+            conditions=self._conditions(T),
             routing=Routing(self.surrogate, self.backend),
+            costs=for_each_neuron(self, "spike_cost", T).unflatten(0, outputs) if is_set(self.spike_cost) else None,
         )
 
     def _output(self, readouts: Tensor) -> Tensor:

@@ -8,8 +8,11 @@ from torch import Tensor
 from convexsnn import _checks
 from convexsnn.layers.convex import ConvexSNN
 
+# For the rows of a matrix that is to be kept as it is. At 0, a row of zeros would be stretched by 0 / 0.
+_NO_FLOOR = 1e-12
 
-def _matrix(name: str, value: Any, *axes: str) -> Tensor:
+
+def _matrix(name: str, value: Any, *axes: str | int) -> Tensor:
     matrix = _checks.as_tensor(name, value, torch.get_default_dtype())
     _checks.shape(name, matrix, *axes)
     return matrix
@@ -58,3 +61,30 @@ def sparse_coding(dictionary: Any, l1: Any, **options: Any) -> ConvexSNN:
     if (thresholds < 0).any():
         raise ValueError("l1 must be non-negative")
     return spike_coding(atoms, thresholds, **options)
+
+
+def from_connectivity(F: Any, recurrent: Any, T: Any, **options: Any) -> ConvexSNN:
+    """Integrate-and-fire neurons with any recurrent weights: ``V = Fx + recurrent @ r``, and a neuron fires above T.
+
+    The readout is r, each neuron's spikes filtered by the leak. In general such a network solves no program, so it has
+    no ``optimum``, its gradient is by surrogate, and ``jump`` does nothing.
+
+    Args:
+        F: ``(N, K)``.
+        recurrent: ``(N, N)``. Column j is what a spike of neuron j adds to each voltage, so the diagonal holds the
+            resets, which are negative. It comes back as ``connections``, and ``raw_encoder`` is its negative.
+        T: a number, or one for each neuron.
+    """
+    F = _matrix("F", F, "N", "K")
+    recurrent = _matrix("recurrent", recurrent, len(F), len(F))
+    options = {"centered": False, "gradient": "surrogate", "inhibitory": False, **options}
+    weights, place = _checks.weights({"F": F, "recurrent": recurrent}, options, required=2)
+    if options["inhibitory"] and (recurrent > 0).any():
+        raise ValueError("inhibitory=True needs recurrent ≤ 0, but it has positive entries")
+    F = weights["F"]
+    identity = torch.eye(len(F)).to(F)
+    layer = ConvexSNN.from_weights(F, identity, _thresholds("T", T, F), decoder=identity, **place, **options)
+    with torch.no_grad():
+        layer.raw_encoder.copy_(-weights["recurrent"])
+        layer.encoder_floor.fill_(_NO_FLOOR)
+    return layer

@@ -73,9 +73,7 @@ class NetworkRun(NamedTuple):
 
     output: Tensor  # as from calling it
     state: tuple[Any, ...]  # to go on from
-    layers: dict[
-        str, Any
-    ]  # a ``NeuronRun`` or a ``CellRun`` for each layer of neurons, in order, by its name in ``named_modules``
+    layers: dict[str, Any]  # a ``NeuronRun``, ``CellRun`` or ``Run`` for each layer that has one, by its name
 
     @property
     def spikes(self) -> list[Tensor]:

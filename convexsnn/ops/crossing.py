@@ -27,9 +27,21 @@ class Reach(NamedTuple):
     highest: Tensor
 
 
-def status_after(reach: Reach, first_readout: Tensor, result: StepsResult, jump: float | Tensor) -> Tensor:
-    """For a run with a delay. The kernel's own warning would take each spike that excites its neuron for saturation."""
-    first, mean, last = first_readout[:, 0], result.mean[:, 0], result.last_readout[:, 0]
+class Path(NamedTuple):
+    """y_E as it was simulated, for each item."""
+
+    first: Tensor
+    mean: Tensor
+    last: Tensor
+
+    @staticmethod
+    def of(first_readout: Tensor, result: StepsResult) -> "Path":
+        return Path(first_readout[:, 0], result.mean[:, 0], result.last_readout[:, 0])
+
+
+def status_after(reach: Reach, path: Path, jump: float | Tensor) -> Tensor:
+    """For a paced run. The kernel's own warning would take each spike that excites its neuron for saturation."""
+    first, mean, last = path
     ripple = _RIPPLE * jump
     low = torch.minimum(reach.lowest, first) - ripple
     high = torch.maximum(reach.highest, first) + ripple

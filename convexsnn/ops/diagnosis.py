@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from convexsnn import _checks
 from convexsnn._arrays import on_host
@@ -66,29 +67,38 @@ _ERRORS: dict[int, tuple[type[Exception], str]] = {
         "Excitation would run away, since every inhibitory neuron of an output is silenced. Leave at least one.",
     ),
 }
+_WARNINGS = {
+    status.PING_PONG: (
+        "The network is in a ping-pong: most of its spikes only undo those of opposed neurons. "
+        "Leave threshold to the layer or raise it, shorten the delay, or lower the noise."
+    ),
+    status.SATURATED: (
+        "Neurons stay above threshold for many steps. With a delay, a refractory period or spikes_per_step they fire "
+        "only so often, so either the readout is saturated (lower dt or the refractory period, or raise jump) or the "
+        "network is self-exciting. A DaleSNN then oscillates, and needs a shorter delay."
+    ),
+}
 
 
 def announce(code: int) -> None:
     """Raise or warn with what the code alone tells."""
     if code == status.BEHIND:  # as at any onset; only ``explain_steps`` can tell whether it will last
         return
-    if code != status.SATURATED:
-        kind, message = _ERRORS[code]
-        raise kind(message)
-    warnings.warn(
-        "Neurons stay above threshold for many steps. With a delay each fires at most once a step, "
-        "so either the readout is saturated (lower dt or raise jump) or the network is self-exciting. "
-        "A DaleSNN then oscillates, and needs a shorter delay.",
-        SaturationWarning,
-        stacklevel=2,
-    )
+    if code in _WARNINGS:
+        warnings.warn(_WARNINGS[code], SaturationWarning, stacklevel=2)
+        return
+    kind, message = _ERRORS[code]
+    raise kind(message)
 
 
 def _check_feasible(item: int, problem: StepsProblem, net: Network) -> None:
     weights, _, dyn = problem.layer
-    if dyn.spike_cost > 0:
+    conditions = problem.conditions.of_items(slice(item, item + 1))
+    if dyn.spike_cost > 0 or conditions.own_cost is not None or conditions.current is not None:
         return
     live = net.threshold.isfinite()
+    if conditions.silenced_when is not None:
+        live = live & ~conditions.silenced_when[:, 0].any(0)
     rows = on_host(net.encoder[live])
     lengths = np.linalg.norm(rows, axis=1)
     x = problem.x[..., item, :].reshape(-1, problem.x.shape[-1])
@@ -99,7 +109,7 @@ def _check_feasible(item: int, problem: StepsProblem, net: Network) -> None:
             raise exact.infeasible(item)
 
 
-def _explain_spikes(stuck: bool, item: int, net: Network, spike_cost: float, max_spikes: float) -> None:
+def _explain_spikes(stuck: bool, item: int, net: Network, spike_cost: Tensor | float, max_spikes: float) -> None:
     if not is_aligned(net.encoder, net.decoder) and (stuck or (net.self_inhibition() + spike_cost <= 0).any()):
         raise RunawayError(
             f"The network is self-exciting for item {item}: its spikes keep neurons above threshold. "
@@ -114,24 +124,41 @@ def _explain_spikes(stuck: bool, item: int, net: Network, spike_cost: float, max
         raise RunawayError(
             f"The network is self-exciting for item {item}: opposed neurons trade spikes without end, or for "
             f"longer than {limit} allows. The feasible set may be narrower than a spike, or closed by the noise: "
-            f"use centered=True, a lower jump, higher thresholds or a spike_cost.{rounding}"
+            f"use centered=True, a lower jump, higher thresholds, a spike_cost or spikes_per_step=1.{rounding}"
         )
     raise SpikeLimitError(f"Item {item} needs more spikes than {limit}. {_FEWER_SPIKES}{rounding}")
 
 
+def _explain_feedback(code: int, item: int, max_spikes: float) -> None:
+    if code == status.OVER_BUDGET:
+        raise SpikeLimitError(
+            f"Item {item} needs more spikes than max_spikes ({int(max_spikes):,} for this run). The count grows as "
+            "|readout| / jump, and so without end if A is unstable. Scale the input down, or raise jump or max_spikes."
+        )
+    if code == status.STUCK:
+        raise RunawayError(
+            f"The spikes of item {item} did not end. Opposed neurons trade them in a ping-pong, as they do if "
+            "threshold is too low or a current excites them, or else the input is far too large for jump. "
+            "Set a spike_cost or spikes_per_step=1, or raise threshold. In float32, rounding does the same to a "
+            "readout of tens of thousands of jumps, which needs float64."
+        )
+
+
 def explain_convex(problem: StepsProblem, code: int, item: int) -> None:
     """For a trial too. After a deferred check the weights may have changed, and then it may find nothing."""
-    net, dyn = network_of(problem.shared_layer()), problem.layer.dyn
+    net, dyn = network_of(problem.layer), problem.layer.dyn
     if code == status.NOT_FINITE:
         _checks.finite(**named_inputs(problem))
     elif code == status.OVERFLOW:
         raise RunawayError(f"The readout overflowed {problem.x.dtype}: rescale the input and the weights.")
     elif dyn.paired:
         return  # its code tells all
+    elif problem.is_fed_back():
+        _explain_feedback(code, item, dyn.max_spikes)
     elif all(map(_checks.all_finite, (*named_weights(net).values(), problem.layer.weights.forward_weight))):
         _check_feasible(item, problem, net)
         if code != status.SATURATED:
-            _explain_spikes(code == status.STUCK, item, net, dyn.spike_cost, dyn.max_spikes)
+            _explain_spikes(code == status.STUCK, item, net, problem.costs(), dyn.max_spikes)
 
 
 def explain_ramp(problem: StepsProblem, code: int, item: int) -> None:
@@ -158,8 +185,10 @@ def _stays_behind(problem: StepsProblem, result: StepsResult) -> bool:
     net, dyn = network_of(problem.layer), problem.layer.dyn
     time = 1 / dyn.leak if dyn.leak else _LONGEST_LAG * dyn.dt
     x = problem.x if problem.is_constant() else problem.x[-1]
-    spikes = result.last_pending[:, -1]
-    inflow = inhibition(spikes, net, dyn) / dyn.dt - net.encoder @ net.bias
+    spikes = result.rates * dyn.dt if problem.conditions.is_limited() else result.last_pending[:, -1]
+    inflow = inhibition(spikes, net, problem.costs()) / dyn.dt - net.encoder @ net.bias
+    if problem.conditions.current is not None:
+        inflow = inflow - problem.conditions.current[-1]
     later = math.exp(-dyn.leak * time) * result.last_inhibition + dyn.span(time) * inflow
     demand = x @ problem.layer.weights.forward_weight.T - net.threshold
     return bool(((spikes > 0) & (demand > later)).any())
@@ -168,6 +197,8 @@ def _stays_behind(problem: StepsProblem, result: StepsResult) -> bool:
 def explain_steps(problem: StepsProblem, result: StepsResult, code: int, item: int) -> None:
     if code != status.BEHIND:
         explain_convex(problem, code, item)
+    elif problem.is_fed_back():  # whose slack is so wide that no onset goes beyond it
+        announce(status.SATURATED)
     elif _stays_behind(problem, result):
         explain_convex(problem, status.SATURATED, item)
         announce(status.SATURATED)

@@ -13,6 +13,9 @@ from convexsnn.kernels.convex.reference.network import is_aligned, neuron_jumps
 from convexsnn.ops import transforms
 from convexsnn.ops.exact import check_bounded, infeasible, least_distance, linear_program, within_rounding
 
+# Of a neuron's reset. It stands in for a cost of 0 among others, and gives way by less than float32 shows.
+_LEAST_COST = 1e-9
+
 
 @torch.library.custom_op("convexsnn::optimum", mutates_args=())
 def _solve(
@@ -46,8 +49,13 @@ def _(demand: Tensor, encoder: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
 transforms.register_vmap(_solve, transforms.Items(["demand"], inputs={"demand": 0}, outputs=(0, 0)))
 
 
-def optimum(demand: Tensor, encoder: Tensor, decoder: Tensor, bias: Tensor, leak: float, spike_cost: float) -> Tensor:
+def optimum(
+    demand: Tensor, encoder: Tensor, decoder: Tensor, bias: Tensor, leak: float, spike_cost: float | Tensor
+) -> Tensor:
     """The solution for each row of ``demand = Fx - T``, differentiable through its active neurons."""
+    if isinstance(spike_cost, Tensor):  # only the ratio of a neuron's jump to its cost counts
+        least = _LEAST_COST * (encoder * decoder.T).sum(1).detach()
+        decoder, spike_cost = decoder / spike_cost.maximum(least), 1.0
     if leak == 0 and spike_cost > 0:
         raise ValueError("optimum needs leak > 0 when spike_cost > 0: a cost that never decays has no steady state")
     given = (demand, encoder, decoder, bias)

@@ -68,26 +68,50 @@ def of_convex(weights: Weights) -> Weights:
     )
 
 
-def _of_groups(weights: Weights, batch: int) -> Weights:
-    """F has no columns, and each item has its own mask."""
+def _of_groups(weights: Weights) -> Weights:
+    """F has no columns."""
     like = weights.raw_encoder
-    fitted = of_convex(weights._replace(forward_weight=like, silenced=None))
-    silenced = exactly("silenced", weights.silenced, (batch, len(like)), like, "x")
-    return fitted._replace(forward_weight=like[:, :0], silenced=silenced)
+    return of_convex(weights._replace(forward_weight=like))._replace(forward_weight=like[:, :0])
+
+
+def _check_conditions(problem: StepsProblem) -> None:
+    x, conditions, (batch, N, M) = problem.x, problem.conditions, problem.sizes()
+    source = "x and the weights"
+    wanted = {
+        "current": (conditions.current, problem.clock.length, x.dtype),
+        "silenced": (conditions.silenced_when, problem.clock.length, torch.bool),
+        "spike_cost": (conditions.own_cost, 1, x.dtype),
+        "noise": (conditions.noise_scale, 1, x.dtype),
+    }
+    for name, (value, steps, dtype) in wanted.items():
+        if value is None:
+            continue
+        fits = value.dim() == 3 and value.shape[2] == N and _checks.broadcasts(value.shape, (steps, batch, N))
+        if not fits or value.device != x.device:
+            raise _misfit(name, value, (steps, batch, N), x, source)
+        if value.dtype != dtype:
+            raise ValueError(f"{name} must be in {dtype}, got {value.dtype}")
+    alike("The feedback", conditions.feedback, (M, M), x, source)
+    if problem.is_fed_back() and problem.is_constant():
+        raise ValueError("x must have an axis of time in a network with feedback")
 
 
 def of_steps(problem: StepsProblem) -> StepsProblem:
-    x, layer, first, clock = problem
+    x, layer, first, clock, conditions = problem
     batch, grouped = x.shape[-2], layer.dyn.paired and problem.is_grouped()
-    weights = _of_groups(layer.weights, batch) if grouped else of_convex(layer.weights)
+    weights = _of_groups(layer.weights) if grouped else of_convex(layer.weights)
     (N, K), M = weights.forward_weight.shape, weights.bias.shape[0]
     K = N if grouped else K
     rows = (batch, K) if problem.is_constant() else (clock.length, batch, K)
     exactly("x", x, rows, weights.forward_weight, "forward_weight")
-    wanted = (batch, M), (batch, N), (batch, clock.delay, N), (batch,)
+    wanted = (batch, M), (batch, N), (batch, clock.delay, N), (batch,), (batch, N)
     for name, value, shape in zip(first._fields, first, wanted, strict=True):
-        exactly(f"state.{name}", value, shape, x, "x and the weights")
-    return StepsProblem(x, layer._replace(weights=weights), first, clock)
+        if value is not None:
+            exactly(f"state.{name}", value, shape, x, "x and the weights")
+    problem = StepsProblem(x, layer._replace(weights=weights), first, clock, conditions)
+    if any(value is not None for value in conditions.tensors()):
+        _check_conditions(problem)
+    return problem
 
 
 def rows_of_neurons(name: str, value: Tensor, rows: int, shape: Shape, like: Tensor, source: str) -> Tensor:

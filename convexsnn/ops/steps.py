@@ -10,7 +10,9 @@ from convexsnn import surrogates
 from convexsnn.kernels import backends
 from convexsnn.kernels.convex.reference import steps as reference
 from convexsnn.kernels.convex.steps_types import (
+    PLAIN,
     Clock,
+    Conditions,
     Cotangent,
     First,
     Record,
@@ -42,12 +44,13 @@ class _Routing(NamedTuple):
     backend: str
 
 
-class _Arguments(NamedTuple):
+class Arguments(NamedTuple):
     """The tensors come first."""
 
     inp: _Input
     weights: Weights
     first: First
+    conditions: Conditions
     how: Derivation
     dyn: Dynamics
     clock: Clock
@@ -56,21 +59,23 @@ class _Arguments(NamedTuple):
     routing: _Routing
 
     def problem(self) -> StepsProblem:
-        return StepsProblem(self.inp.x, Layer(self.weights, self.how, self.dyn), self.first, self.clock)
+        return StepsProblem(
+            self.inp.x, Layer(self.weights, self.how, self.dyn), self.first, self.clock, self.conditions
+        )
 
 
-_GROUPS = (_Input, Weights, First, Derivation, Dynamics, Clock, Record, SurrogateCode, _Routing)
-_INPUTS = [({First: "first_", Record: "record_"}.get(group, ""), group) for group in _GROUPS]
-_TENSORS = (*_Input._fields, *Weights._fields, *First._fields)
+_GROUPS = (_Input, Weights, First, Conditions, Derivation, Dynamics, Clock, Record, SurrogateCode, _Routing)
+INPUTS = [({First: "first_", Record: "record_"}.get(group, ""), group) for group in _GROUPS]
+_TENSORS = (*_Input._fields, *Weights._fields, *First._fields, *Conditions._fields[: len(PLAIN.tensors())])
 
 
 def _flat(problem: StepsProblem, record: Record, surrogate: SurrogateCode, backend: str) -> tuple[Any, ...]:
-    x, (weights, how, dyn), first, clock = problem
-    return (x, *weights, *first, *how, *dyn, *clock, *record, *surrogate, backend)
+    x, (weights, how, dyn), first, clock, conditions = problem
+    return (x, *weights, *first, *conditions, *how, *dyn, *clock, *record, *surrogate, backend)
 
 
-def _named(flat: tuple[Any, ...]) -> _Arguments:
-    return _Arguments(*schemas.grouped(flat, *_GROUPS))
+def _named(flat: tuple[Any, ...]) -> Arguments:
+    return Arguments(*schemas.grouped(flat, *_GROUPS))
 
 
 def run_checked(problem: StepsProblem, record: Record, backend: str) -> StepsResult:
@@ -81,19 +86,19 @@ def run_checked(problem: StepsProblem, record: Record, backend: str) -> StepsRes
     reach = crossing.check_exported(problem)
     result, status = backends.load(backend, problem.x.device).steps(problem, record)
     weights, _, dyn = problem.layer
-    if dyn.paired and problem.clock.delay:  # ``crossing.status_after`` takes the place of the kernel's warning
+    if dyn.paired and problem.is_paced():  # ``crossing.status_after`` takes the place of the kernel's warning
         status = status * (status > SATURATED)
     if reach is not None and problem.clock.delay and problem.first.readout is not None:
         assert weights.fixed_decoder is not None
-        status = status.maximum(
-            crossing.status_after(reach, problem.first.readout, result, weights.fixed_decoder[0, 0])
-        )
+        path = crossing.Path.of(problem.first.readout, result)
+        status = status.maximum(crossing.status_after(reach, path, weights.fixed_decoder[0, 0]))
     deferred.report(status, partial(diagnosis.explain_steps, problem, result))
-    precision.check_resolved(problem.layer, result.readout if record.readout else result.mean)
+    if not problem.is_fed_back():  # whose voltages stay small, however large the readout is
+        precision.check_resolved(problem.layer, result.readout if record.readout else result.mean)
     return result
 
 
-@define.op("steps", schemas.schema(_INPUTS, StepsResult))
+@define.op("steps_v3", schemas.schema(INPUTS, StepsResult))
 def _forward_op(*flat: Any) -> tuple[Tensor, ...]:
     args = _named(flat)
     return tuple(run_checked(args.problem(), args.record, args.routing.backend))
@@ -107,13 +112,13 @@ def _(*flat: Any) -> tuple[Tensor, ...]:
     return tuple(StepsResult(**blank, events=x.new_empty(spikes, 3, dtype=torch.int64)))
 
 
-_BACKWARD_SCHEMA = schemas.schema([("grad_", Cotangent), *_INPUTS], StepsGradients)
+_BACKWARD_SCHEMA = schemas.schema([("grad_", Cotangent), *INPUTS], StepsGradients)
 
 
-@define.op("steps_backward", _BACKWARD_SCHEMA)
-def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
+@define.op("steps_backward_v3", _BACKWARD_SCHEMA)
+def backward_op(*flat: Any) -> tuple[Tensor, ...]:
     grad, *groups = schemas.grouped(flat, Cotangent, *_GROUPS)
-    args = _Arguments(*groups)
+    args = Arguments(*groups)
     kernels = backends.load(args.routing.backend, args.inp.x.device)
     problem = shapes.of_steps(args.problem())
     wanted = result_shapes(problem, args.record)
@@ -124,21 +129,22 @@ def _backward_op(*flat: Any) -> tuple[Tensor, ...]:
     return tuple(gradients)
 
 
-@torch.library.register_fake(_backward_op)
+@torch.library.register_fake(backward_op)
 def _(*flat: Any) -> tuple[Tensor, ...]:
     _, *groups = schemas.grouped(flat, Cotangent, *_GROUPS)
-    problem = _Arguments(*groups).problem()
+    problem = Arguments(*groups).problem()
     return tuple(
         problem.x.new_empty(0 if part is None else part.shape) for part in differentiable_parts(problem).values()
     )
 
 
-_pull_back = transforms.differentiable(_backward_op, _ONLY_FIRST_GRADIENTS)
+_pull_back = transforms.differentiable(backward_op, _ONLY_FIRST_GRADIENTS)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
     ctx.save_for_backward(*inputs[: len(_TENSORS)])
     ctx.set_materialize_grads(False)
+    ctx.mark_non_differentiable(StepsResult(*output).last_resting)
     ctx.settings = inputs[len(_TENSORS) :]
 
 
@@ -149,7 +155,7 @@ def _backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
     return *(getattr(found, name, None) if wanted else None for name, wanted in needed), *[None] * len(ctx.settings)
 
 
-_forward = transforms.differentiable(_forward_op, _ONLY_FIRST_GRADIENTS, _save, _backward)
+forward = transforms.differentiable(_forward_op, _ONLY_FIRST_GRADIENTS, _save, _backward)
 
 
 def untracked_steps(problem: StepsProblem, record: Record, backend: str) -> StepsResult:
@@ -164,14 +170,14 @@ def _through_reference(problem: StepsProblem, record: Record, surrogate: surroga
     if not replay:
         return found
     replayed, _ = reference.run(problem, record._replace(events=False), surrogate, Tape(found.spikes, found.margin))
-    return replayed._replace(events=found.events)
+    return replayed._replace(events=found.events, last_resting=found.last_resting)
 
 
 def steps(problem: StepsProblem, record: Record, surrogate: surrogates.SpikeFunction, backend: str) -> StepsResult:
     """Differentiable time stepping."""
     code = backends.fused_surrogate(backend, surrogate)
     if code is not None:
-        return StepsResult(*_forward(*_flat(problem, record, code, backend)))
+        return StepsResult(*forward(*_flat(problem, record, code, backend)))
     # A compiler would unroll every step of the replay.
     run = torch.compiler.disable(_through_reference) if torch.compiler.is_compiling() else _through_reference
     return run(problem, record, surrogate)

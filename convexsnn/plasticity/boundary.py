@@ -13,10 +13,12 @@ from convexsnn.kernels.convex.types import Derivation, Dynamics, Layer, Weights
 from convexsnn.kernels.status import NOT_FINITE
 from convexsnn.layers import ConvexSNN, DaleSNN
 from convexsnn.layers._pairs import pair_of
+from convexsnn.layers._stepped import own_values
 from convexsnn.ops import deferred, shapes
 from convexsnn.plasticity._rule import LocalRule, Schedule, value_at
 
 _DEFAULTS = {"balanced": (0.3, 0.01), "paper": (1e-3, 0.0)}
+_LEAST_COST = 1e-20  # which stands in for 0
 _BLOCK = 64  # samples whose sequential updates are solved at once
 
 
@@ -33,7 +35,10 @@ def _convex_errors(layer: ConvexSNN, samples: Samples) -> tuple[Samples, Layer]:
     stored = (layer.forward_weight, layer.raw_encoder, layer.encoder_floor, layer.threshold, layer.bias)
     weights = shapes.of_convex(Weights._make([*(_checks.cast(value, samples.x.dtype) for value in stored), None, None]))
     _checks.shape("raw_encoder", weights.raw_encoder, layer.num_neurons, layer.out_features)
-    dyn = Dynamics(float(layer.leak), float(layer.spike_cost), noise=0.0, dt=0.0, max_spikes=0.0)
+    cost = layer.spike_cost
+    if (own := own_values(layer, "spike_cost", samples.x)) is not None:  # the kernel reads only μr, and whether r > 0
+        samples, cost = samples._replace(rates=samples.rates * own.clamp(min=_LEAST_COST)), 1.0
+    dyn = Dynamics(float(layer.leak), float(cost), noise=0.0, dt=0.0, max_spikes=0.0)
     return samples, Layer(weights, Derivation(layer.inhibitory, float(layer.jump), centered=False), dyn)
 
 

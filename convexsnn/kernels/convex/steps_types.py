@@ -1,11 +1,19 @@
-"""What the kernels that step a ``ConvexSNN`` through time take and return."""
+"""What the kernels that step the convex network through time take and return."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from convexsnn.kernels.convex.types import Layer, Window
+
+# A network with feedback is in a ping-pong once its spikes have moved the voltages this many times as far as its
+# inflow did, times √M. Neurons along the axes, the worst of the usual codes, take up to √M times as much.
+WASTE = 3.0
+SPARE_SPIKES = 20  # that it may fire on top of that, for the onset
+_SPARE_RATE = 0.1  # spikes a step, likewise
+_SPONTANEOUS = 4.0  # and with noise, so many for each neuron and time constant: twice what the layer's own choices give
 
 
 class First(NamedTuple):
@@ -15,6 +23,52 @@ class First(NamedTuple):
     inhibition: Tensor | None
     pending: Tensor | None
     noise_key: Tensor | None
+    resting: Tensor | None = None  # the steps for which each neuron may not yet fire, in the run's dtype
+
+
+class Conditions(NamedTuple):
+    """What a run may have beyond a plain layer. The tensors come first.
+
+    The first four are ``(steps, batch, N)``, where the first two axes may have length 1. The cost and the noise have
+    one step.
+    """
+
+    current: Tensor | None = None  # in volts a second
+    silenced_when: Tensor | None = None  # bool; beside the neurons that the layer's weights silence throughout
+    own_cost: Tensor | None = None  # added to the spike cost. The thresholds are not centred for it.
+    noise_scale: Tensor | None = None  # a factor on the noise
+    # W, (M, M). With it there is no drive. Each step adds Fx + GWy to the voltages, with y from the step before.
+    feedback: Tensor | None = None
+    refractory: int = 0  # the fewest steps between two spikes of a neuron
+    spikes_per_step: int = 0  # of all neurons together, or 0 for any number
+    slack: float = 0.0  # how far above threshold a neuron may be after its spike, and not count as behind
+
+    def tensors(self) -> tuple[Tensor | None, ...]:
+        return self.current, self.silenced_when, self.own_cost, self.noise_scale, self.feedback
+
+    def is_limited(self) -> bool:
+        """Whether a neuron can be kept from firing though it is above threshold, even without a delay."""
+        return bool(self.refractory or self.spikes_per_step)
+
+    def is_plain(self) -> bool:
+        """Whether there is at most a mask that stays the same through the run."""
+        if self.is_limited() or (self.silenced_when is not None and len(self.silenced_when) != 1):
+            return False
+        return self.current is None and self.own_cost is None and self.noise_scale is None and self.feedback is None
+
+    def of_items(self, part: slice) -> "Conditions":
+        return self.mapped(lambda value: value if value.shape[1] == 1 else value[:, part])
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Conditions":
+        """With each of the first four changed, if it is there."""
+        given: dict[str, Any] = {
+            name: change(value) for name in _FOR_EACH_NEURON if (value := getattr(self, name)) is not None
+        }
+        return self._replace(**given)
+
+
+PLAIN = Conditions()
+_FOR_EACH_NEURON = ("current", "silenced_when", "own_cost", "noise_scale")
 
 
 class Clock(NamedTuple):
@@ -40,13 +94,14 @@ class Clock(NamedTuple):
 class StepsProblem(NamedTuple):
     """Independent groups of neurons with the same recurrent weights, such as a ``DaleSNN``'s outputs, run as items.
 
-    Their F differ, so x is then the drive itself, ``forward_weight`` has no columns, and ``silenced`` is (batch, N).
+    Their F differ, so x is then the drive itself, and ``forward_weight`` has no columns.
     """
 
     x: Tensor  # (steps, batch, K), or (batch, K) if it is constant
     layer: Layer
     first: First
     clock: Clock
+    conditions: Conditions = PLAIN
 
     def is_constant(self) -> bool:
         return self.x.dim() == 2
@@ -58,13 +113,22 @@ class StepsProblem(NamedTuple):
         """Fx, for all or a part of the input."""
         return x if self.is_grouped() else torch.nn.functional.linear(x, self.layer.weights.forward_weight)
 
-    def shared_layer(self) -> Layer:
-        """Without what differs from item to item, which is ``silenced_items``."""
-        weights, how, dyn = self.layer
-        return Layer(weights._replace(silenced=None), how, dyn) if self.is_grouped() else self.layer
+    def is_fed_back(self) -> bool:
+        return self.conditions.feedback is not None
 
-    def silenced_items(self) -> Tensor | None:
-        return self.layer.weights.silenced if self.is_grouped() else None
+    def is_paced(self) -> bool:
+        """Whether a step can end with neurons above threshold."""
+        return self.clock.delay > 0 or self.conditions.is_limited()
+
+    def spare_rate(self) -> float:
+        """The spikes a step that do not count towards a ping-pong."""
+        dyn, (_, neurons, _) = self.layer.dyn, self.sizes()
+        return _SPARE_RATE + (_SPONTANEOUS * neurons * dyn.leak * dyn.dt if dyn.noise else 0.0)
+
+    def costs(self) -> Tensor | float:
+        """Each neuron's whole spike cost, which broadcasts to ``(batch, N)``."""
+        own = self.conditions.own_cost
+        return self.layer.dyn.spike_cost if own is None else own[0] + self.layer.dyn.spike_cost
 
     def sizes(self) -> tuple[int, int, int]:
         """The batch, N and M."""
@@ -95,7 +159,7 @@ class Tape(NamedTuple):
 
 
 class StepsResult(NamedTuple):
-    """What was not recorded has length 0. All but the last two are differentiable."""
+    """What was not recorded has length 0. All but the last three are differentiable."""
 
     mean: Tensor  # of the readout from step ``start`` on, (batch, M); NaN for an item that failed
     rates: Tensor  # from step ``start`` on, (batch, N)
@@ -107,6 +171,7 @@ class StepsResult(NamedTuple):
     last_pending: Tensor
     margin: Tensor
     events: Tensor  # (step, item, neuron) rows, one a spike, in order
+    last_resting: Tensor  # (batch, N), or (batch, 0) without a refractory period
 
 
 def result_shapes(problem: StepsProblem, record: Record) -> dict[str, tuple[int, ...]]:
@@ -122,6 +187,7 @@ def result_shapes(problem: StepsProblem, record: Record) -> dict[str, tuple[int,
         "last_inhibition": (batch, neurons),
         "last_pending": (batch, problem.clock.delay, neurons),
         "margin": (length * record.margin, batch, neurons),
+        "last_resting": (batch, neurons if problem.conditions.refractory else 0),
     }
 
 
@@ -150,9 +216,12 @@ class StepsGradients(NamedTuple):
     readout: Tensor
     inhibition: Tensor
     pending: Tensor
+    current: Tensor
+    feedback: Tensor
 
 
 def differentiable_parts(problem: StepsProblem) -> dict[str, Tensor | None]:
     """By their names in ``StepsGradients``."""
-    parts = {"x": problem.x, **problem.layer.weights._asdict(), **problem.first._asdict()}
+    groups = problem.layer.weights, problem.first, problem.conditions
+    parts = {"x": problem.x, **{name: value for group in groups for name, value in group._asdict().items()}}
     return {name: parts[name] for name in StepsGradients._fields}

@@ -6,6 +6,7 @@ from convexsnn.kernels import status
 
 DONE = tl.constexpr(status.DONE)
 BEHIND = tl.constexpr(status.BEHIND)
+PING_PONG = tl.constexpr(status.PING_PONG)
 SATURATED = tl.constexpr(status.SATURATED)
 GRADIENT_OVERFLOW = tl.constexpr(status.GRADIENT_OVERFLOW)
 NOT_FINITE = tl.constexpr(status.NOT_FINITE)

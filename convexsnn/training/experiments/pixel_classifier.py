@@ -11,7 +11,8 @@ from torch.nn.functional import normalize
 
 from convexsnn import _checks, analysis, plot, stimuli
 from convexsnn.errors import PrecisionWarning
-from convexsnn.layers import ConvexSNN, Run, State
+from convexsnn.kernels.types import AnyState
+from convexsnn.layers import ConvexSNN, Run
 from convexsnn.training.experiment import Figures, Metrics
 from convexsnn.training.experiments import regime
 from convexsnn.training.experiments.common import quick_figure, real, rmse
@@ -86,12 +87,12 @@ class PixelClassifier(ConvexExperiment):
         layer.dt, layer.delay = self.cfg.data.test_dt, self.cfg.data.test_delay
         return layer
 
-    def _settled(self, layer: ConvexSNN, batch: int) -> State:
+    def _settled(self, layer: ConvexSNN, batch: int) -> AnyState:
         """With a delay, the step from rest fires a volley. It is over before a test begins."""
         return layer.simulate(torch.zeros(round(3 / layer.dt), batch, 3)).state
 
     def _perturbed(
-        self, layer: ConvexSNN, labels: Tensor, state: State, *record: str
+        self, layer: ConvexSNN, labels: Tensor, state: AnyState, *record: str
     ) -> tuple[stimuli.Sequence, Run, regime.Loss]:
         """Continuous runs through ``labels`` ``(stimuli, batch)``, and the neurons that are lost in them."""
         data = self.cfg.data

@@ -9,10 +9,19 @@ from torch import Tensor
 from convexsnn._arrays import Array
 from convexsnn.kernels.convex.cpu.steps import steps
 from convexsnn.kernels.convex.cpu.surrogates import pull_back
-from convexsnn.kernels.convex.fused_backward import MATRICES, OWN, PULL, THRESHOLD, ItemGradients, Seeds, through_steps
+from convexsnn.kernels.convex.fused_backward import (
+    MATRICES,
+    OWN,
+    PULL,
+    THRESHOLD,
+    ItemGradients,
+    Seeds,
+    tape_for,
+    through_steps,
+)
 from convexsnn.kernels.convex.reference.network import network_of, stored_gradients
 from convexsnn.kernels.convex.reference.steps import surrogate_scales
-from convexsnn.kernels.convex.steps_types import Cotangent, Record, StepsGradients, StepsProblem, Tape
+from convexsnn.kernels.convex.steps_types import Cotangent, StepsGradients, StepsProblem, StepsResult, Tape
 from convexsnn.kernels.convex.types import Layer, Network, WeightGradients
 from convexsnn.kernels.cpu.compiling import inline, leaf
 from convexsnn.kernels.cpu.simd import array, arrays, copy_row, like, padded, scratch_rows
@@ -27,12 +36,13 @@ class _Given(NamedTuple):
     encoder: Array  # Gᵀ
     decoder: Array  # D
     own: Array  # G_i · D_i
+    slow: Array  # (GW)ᵀ, or with no rows if there is no feedback
+    cost: Array  # a row for all items, or one for each, as for the next two
     unit: Array  # see surrogate_scales
     gain: Array
     pending: Array  # of the first state
     decay: float  # over one step, as is the span
     span: float
-    cost: float
     rest_factor: float
     start: int
     share: float  # of a step in the mean
@@ -95,11 +105,16 @@ def _add_to_row(matrix: Array, row: int, vector: Array, scale: float) -> None:
 
 
 @inline
+def _row_of(given: _Given, item: int) -> int:
+    return item if len(given.cost) > 1 else 0
+
+
+@inline
 def _read_tape(step: _Step, given: _Given, tape: Any, t: int, item: int) -> bool:
     """Returns whether any neuron fired."""
-    fired, neurons = False, tape.spikes.shape[2]
+    fired, neurons, unit = False, tape.spikes.shape[2], given.unit[_row_of(given, item)]
     for i in range(neurons):
-        step.spikes[i], step.margin[i] = tape.spikes[t, item, i], given.unit[i] * tape.margin[t, item, i]
+        step.spikes[i], step.margin[i] = tape.spikes[t, item, i], unit[i] * tape.margin[t, item, i]
         fired |= step.spikes[i] != 0
     for i in range(neurons, len(step.margin)):
         step.margin[i] = -np.inf
@@ -111,7 +126,7 @@ def _undo_recording(step: _Step, sums: _Sums, given: _Given, grad: Any, t: int, 
     """Take in the loss's gradient for what this step recorded, and start that of its spikes."""
     gy, gz, gs, gv = step.g_readout, step.g_inhibition, step.g_spikes, step.g_voltage
     share = like(gz[0], given.share)
-    zero, counted, cost = like(share, 0), like(share, t >= given.start), like(share, given.cost)
+    zero, counted, cost = like(share, 0), like(share, t >= given.start), given.cost[_row_of(given, item)]
     for k in range(len(gy)):
         gy[k] += counted * share * grad.mean[item, k] + (grad.readout[t, item, k] if len(grad.readout) else zero)
     if len(grad.voltage):
@@ -120,7 +135,7 @@ def _undo_recording(step: _Step, sums: _Sums, given: _Given, grad: Any, t: int, 
             gz[i] -= gv[i]
             sums.voltage[i] += gv[i]
     for i in range(len(gs)):
-        gs[i] = counted * step.g_counts[i] + cost * gz[i]
+        gs[i] = counted * step.g_counts[i] + cost[i] * gz[i]
     if len(grad.spikes):
         for i in range(grad.spikes.shape[2]):
             gs[i] += grad.spikes[t, item, i]
@@ -153,13 +168,13 @@ def _undo_inhibition(step: _Step, sums: _Sums, given: _Given, fired: bool, moves
 
 
 @inline
-def _undo_firing(step: _Step, sums: _Sums, given: _Given) -> None:
-    gz, gs = step.g_inhibition, step.g_spikes
+def _undo_firing(step: _Step, sums: _Sums, given: _Given, item: int) -> None:
+    gz, gs, gain = step.g_inhibition, step.g_spikes, given.gain[_row_of(given, item)]
     for i in range(len(gs)):
-        gs[i] *= given.gain[i]
+        gs[i] *= gain[i]
     pull_back(given.surrogate, step.margin, gs)
     for i in range(len(gs)):
-        gs[i] *= given.gain[i]
+        gs[i] *= gain[i]
         gz[i] -= gs[i]
         sums.margin[i] += gs[i]
         sums.inhibition[i] += gz[i]
@@ -177,13 +192,16 @@ def _undo_arrival(step: _Step, sums: _Sums, given: _Given, arrived: Array, g_arr
 
 @inline
 def _undo_leak(step: _Step, given: _Given, g_bias: Array) -> None:
+    """And the feedback, which came from the readout before its leak."""
     gy, gz = step.g_readout, step.g_inhibition
     kept, moved = like(gz[0], given.decay), like(gz[0], given.span)
-    for i in range(len(gz)):
-        gz[i] *= kept
     for k in range(len(gy)):
         g_bias[k] -= moved * gy[k]
         gy[k] *= kept
+    for k in range(len(given.slow)):
+        gy[k] -= _dot(given.slow, k, gz)
+    for i in range(len(gz)):
+        gz[i] *= kept
 
 
 @inline
@@ -224,10 +242,13 @@ def _run(first: int, stop: int, given: _Given, tape: Any, grad: Any, step: _Step
                 _undo_sending(step, sums, given, fired, result.pending[item, t % delay])
             else:
                 _undo_inhibition(step, sums, given, fired, True)
-            _undo_firing(step, sums, given)
+            _undo_firing(step, sums, given, item)
             if given.keep_steps:
                 for i in range(neurons):
                     tape.margin[t, item, i] = step.g_spikes[i] + step.g_voltage[i]
+            if len(result.inflow):
+                for i in range(neurons):
+                    result.inflow[t, item, i] = -step.g_inhibition[i]
             if delay:
                 arrived = tape.spikes[t - delay, item] if t >= delay else given.pending[item, t]
                 _undo_arrival(step, sums, given, arrived, result.pending[item, t % delay])
@@ -237,21 +258,23 @@ def _run(first: int, stop: int, given: _Given, tape: Any, grad: Any, step: _Step
 
 def _carry_back(
     net: Network, surrogate: SurrogateCode, problem: StepsProblem, grad: Seeds, result: ItemGradients
-) -> Tensor:
+) -> StepsResult:
     (batch, neurons, outputs), dyn, clock = problem.sizes(), problem.layer.dyn, problem.clock
-    rerun, _ = steps(problem, Record(spikes=True, margin=True))
+    rerun, _ = steps(problem, tape_for(problem))
     own, pending = net.self_inhibition(), problem.first.pending
-    (unit, gain), (decay, span, _) = surrogate_scales(own + dyn.spike_cost, clock.delay), dyn.step_constants()
+    cost, feedback = own.new_zeros(1, neurons) + problem.costs(), problem.conditions.feedback
+    (unit, gain), (decay, span, _) = surrogate_scales(own + cost, clock.delay), dyn.step_constants()
     given = _Given(
         encoder=padded(net.encoder.T),
         decoder=padded(net.decoder),
         own=padded(own),
+        cost=padded(cost),
+        slow=padded(net.decoder[:0] if feedback is None else (net.encoder @ feedback).T),
         unit=padded(unit),
         gain=padded(gain),
         pending=array(own.new_zeros(batch, clock.delay, neurons) if pending is None else pending),
         decay=decay,
         span=span,
-        cost=dyn.spike_cost,
         rest_factor=problem.rest_factor(),
         start=clock.start,
         share=1 / clock.counted(),
@@ -267,7 +290,7 @@ def _carry_back(
         _run(first, stop, given, recorded, seeds, step, _Sums(*scratch_rows(unit, 4, neurons), *matrices), written)
 
     over_batch(work, batch, clock.length * neurons * (10 + outputs))
-    return rerun.margin
+    return rerun
 
 
 def _to_stored(
@@ -285,6 +308,6 @@ def _to_stored(
 
 
 def steps_backward(problem: StepsProblem, surrogate: SurrogateCode, grad: Cotangent) -> tuple[StepsGradients, Tensor]:
-    net = network_of(problem.shared_layer())
-    finish = partial(_to_stored, problem.shared_layer(), net, grad)
-    return through_steps(partial(_carry_back, net, surrogate), finish, problem, grad)
+    net = network_of(problem.layer)
+    finish = partial(_to_stored, problem.layer, net, grad)
+    return through_steps(partial(_carry_back, net, surrogate), finish, net.encoder, problem, grad)

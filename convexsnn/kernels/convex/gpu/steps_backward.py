@@ -9,12 +9,14 @@ import triton.language as tl
 from torch import Tensor
 
 from convexsnn.kernels.convex import fused_backward
-from convexsnn.kernels.convex.fused_backward import MATRICES, OWN, PULL, THRESHOLD, ItemGradients, Seeds
+from convexsnn.kernels.convex.fused_backward import MATRICES, OWN, PULL, THRESHOLD, ItemGradients, Seeds, tape_for
+from convexsnn.kernels.convex.gpu.conditions import item_stride
 from convexsnn.kernels.convex.gpu.network import Derived, NetworkGradients, derive, to_stored
 from convexsnn.kernels.convex.gpu.steps import run_steps
 from convexsnn.kernels.convex.gpu.surrogates import COMPETITIVE, Softmax, compete, no_spike, pull_back
 from convexsnn.kernels.convex.gpu.synapses import Synapses, decode
-from convexsnn.kernels.convex.steps_types import Cotangent, Record, StepsGradients, StepsProblem
+from convexsnn.kernels.convex.reference.steps import surrogate_scales
+from convexsnn.kernels.convex.steps_types import Cotangent, Record, StepsGradients, StepsProblem, StepsResult
 from convexsnn.kernels.convex.types import Layer, WeightGradients
 from convexsnn.kernels.gpu import tiles
 from convexsnn.kernels.gpu.tiles import Number, Tiling, Value, fetch, flush, keep, neurons_of, real_of, weights
@@ -26,6 +28,8 @@ _THRESHOLD, _PULL, _OWN, _MATRICES = (tl.constexpr(row) for row in (THRESHOLD, P
 class _Given(NamedTuple):
     net: Synapses
     own: Value  # G_i · D_i
+    own_cost: Value  # or None, as is the next
+    slow: Value  # (GW)ᵀ
     unit: Value  # see surrogate_scales
     gain: Value
     per_second: Value  # the rate that one spike adds
@@ -57,6 +61,7 @@ class _Step(NamedTuple):
     g_voltage: Value
     arrived: Value  # the spikes that arrive in it
     g_pending: Value  # the slot of the ring that they came from, and that the step's own spikes went to
+    g_inflow: Value  # or None
 
 
 class _Sums(NamedTuple):
@@ -137,6 +142,8 @@ def _undo_sending(
         live = at < net.N
         gz, s = fetch(gz, item.inhibition + at, live, S), tl.load(step.spikes + at, live, 0)
         gs = _to_spikes(g_bounce, at, net, S) + net.cost * gz
+        if given.own_cost is not None:
+            gs += tl.load(given.own_cost + at, live, 0) * gz
         gs += given.per_second * tl.load(item.rates + at, live & counted, 0)
         if R.spikes:
             gs += tl.load(step.g_spikes + at, live, 0)
@@ -165,12 +172,13 @@ def _undo_firing(
     R: tl.constexpr,
     DELAY: tl.constexpr,
     KIND: tl.constexpr,
-) -> tuple[Value, _Sums, Value, Value]:
-    """Returns gz and the sums; and with a delay, the gradient of the bounce that arrived, and that bounce.
+) -> tuple[Value, _Sums, Value, Value, Value]:
+    """Returns gz, the sums and the feedback's gradient; and with a delay, the arrived bounce's, and that bounce.
 
     Without a delay, it undoes the inhibition's leak too.
     """
     net, g_bounce, bounce = given.net, tl.zeros((S.ROWS,), gz.dtype), tl.zeros((S.ROWS,), gz.dtype)
+    g_earlier = tl.zeros_like(bounce)
     for tile in range(S.TILES):
         at = neurons_of(tile, S)
         live, u = at < net.N, _scaled_margin(given, step, at)
@@ -182,6 +190,10 @@ def _undo_firing(
         if R.margin:
             tl.debug_barrier()  # every warp has read the margins
             tl.store(step.margin + at, g_drive, live)
+        if step.g_inflow is not None:
+            tl.store(step.g_inflow + at, -gz, live)
+        if given.slow is not None:
+            g_earlier -= tl.sum(weights(given.slow, at, net.N, net.M, S) * gz[None, :], 1)
         sums = _Sums(
             _add(sums.drive, g_drive, item.drive + at, live, S),
             _add(sums.threshold, -g_margin, item.threshold + at, live, S),
@@ -193,7 +205,7 @@ def _undo_firing(
         else:
             gz *= given.decay
         gz = keep(gz, item.inhibition + at, live, S)
-    return gz, sums, g_bounce, bounce
+    return gz, sums, g_earlier, g_bounce, bounce
 
 
 @triton.jit
@@ -225,6 +237,8 @@ def _steps_backward(
     encoder: Value,
     decoder: Value,
     owns: Value,
+    own_costs: Value,
+    slow: Value,
     units: Value,
     gains: Value,
     scratch: Value,
@@ -239,6 +253,7 @@ def _steps_backward(
     d_readout: Value,
     d_inhibition: Value,
     d_pending: Value,
+    d_inflow: Value,
     decay: Number,
     span: Number,
     cost: Number,
@@ -251,6 +266,7 @@ def _steps_backward(
     N: Value,
     M: Value,
     start: Number,
+    cost_item: Number,
     DELAY: tl.constexpr,
     KIND: tl.constexpr,
     KEEP: tl.constexpr,
@@ -267,7 +283,10 @@ def _steps_backward(
     index, lanes, k = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK), tl.arange(0, ROWS)
     net, row = Synapses(encoder, encoder, decoder, real_of(cost, real), N, M), index * N
     sums_row, kept, moved = d_neurons + row * (2 * M + _MATRICES), real_of(decay, real), real_of(span, real)
-    given = _Given(net, owns, units, gains, real_of(per_second, real), kept, moved, real_of(parameter, real))
+    rate, sharpness = real_of(per_second, real), real_of(parameter, real)
+    if own_costs is not None:
+        own_costs, units, gains = own_costs + index * cost_item, units + index * cost_item, gains + index * cost_item
+    given = _Given(net, owns, own_costs, slow, units, gains, rate, kept, moved, sharpness)
     item = _Item(
         d_inhibition + row,
         scratch + row,
@@ -289,17 +308,26 @@ def _steps_backward(
         if DELAY:
             slot = (index * DELAY + t % DELAY) * N
             arrived = tl.where(t >= DELAY, rasters + here - DELAY * B * N, queue + slot)
-        step = _Step(rasters + here, margins + here, g_spikes + here, g_voltage + here, arrived, d_pending + slot)
+        step = _Step(
+            rasters + here,
+            margins + here,
+            g_spikes + here,
+            g_voltage + here,
+            arrived,
+            d_pending + slot,
+            None if d_inflow is None else d_inflow + here,
+        )
         gy += tl.where(t >= start, from_mean, 0)
         if READOUT:
             gy += tl.load(g_readout + (t * B + index) * M + k, k < M, 0)
         gz, g_bounce, bounce = _undo_recording(gz, gy, net, item, step, S, R, DELAY)
         gs, own, softmax = _undo_sending(gz, own, g_bounce, bounce, t >= start, given, item, step, S, R, DELAY, KIND)
-        gz, sums, g_bounce, bounce = _undo_firing(gz, gs, softmax, sums, given, item, step, S, R, DELAY, KIND)
+        undone = _undo_firing(gz, gs, softmax, sums, given, item, step, S, R, DELAY, KIND)
+        gz, sums, g_earlier, g_bounce, bounce = undone
         if DELAY:
             gz, own = _undo_arrival(gz, own, g_bounce, bounce, given, item, step, S)
         g_bias -= given.span * gy
-        gy *= given.decay
+        gy = gy * given.decay + g_earlier
         t -= 1
 
     rest, g_pull = real_of(rest_factor, real), sums.pull
@@ -317,10 +345,14 @@ def _steps_backward(
 
 def _carry_back(
     net: Derived, surrogate: SurrogateCode, problem: StepsProblem, grad: Seeds, result: ItemGradients
-) -> Tensor:
+) -> StepsResult:
     (B, N, M), dyn, clock = problem.sizes(), problem.layer.dyn, problem.clock
     (decay, span, _), share, layout = dyn.step_constants(), 1 / clock.counted(), tiles.layout(N, M)
-    rerun, _, _ = run_steps(problem, Record(spikes=True, margin=True), net)
+    rerun, _, _ = run_steps(problem, tape_for(problem), net)
+    own_cost, feedback, units, gains = problem.conditions.own_cost, problem.conditions.feedback, net.units, net.gains
+    if own_cost is not None:
+        units, gains = surrogate_scales(net.owns + problem.costs(), clock.delay)
+    gradients = result._asdict() | ({} if result.inflow.numel() else {"inflow": None})
     tiles.launch(
         _steps_backward,
         B,
@@ -330,11 +362,14 @@ def _carry_back(
         encoder=net.encoder,
         decoder=net.decoder,
         owns=net.owns,
-        units=net.units,
-        gains=net.gains,
+        own_costs=own_cost,
+        cost_item=item_stride(own_cost),
+        slow=None if feedback is None else feedback.T @ net.encoder,
+        units=units,
+        gains=gains,
         scratch=net.owns.new_empty(B, N),
         **{f"g_{name}": value for name, value in grad._asdict().items()},
-        **{f"d_{name}": value for name, value in result._asdict().items()},
+        **{f"d_{name}": value for name, value in gradients.items()},
         **tiles.scalars(decay=decay, span=span, cost=dyn.spike_cost, parameter=surrogate.parameter),
         **tiles.scalars(share=share, per_second=share / dyn.dt, rest_factor=problem.rest_factor()),
         T=clock.length,
@@ -351,7 +386,7 @@ def _carry_back(
         **layout,
         **tiles.all_registers(layout["num_warps"]),
     )
-    return rerun.margin
+    return rerun
 
 
 def _finish(
@@ -366,6 +401,6 @@ def _finish(
 
 
 def steps_backward(problem: StepsProblem, surrogate: SurrogateCode, grad: Cotangent) -> tuple[StepsGradients, Tensor]:
-    net = derive(problem.shared_layer(), features=not problem.is_constant(), delay=problem.clock.delay)
-    finish = partial(_finish, problem.shared_layer(), net, grad)
-    return fused_backward.through_steps(partial(_carry_back, net, surrogate), finish, problem, grad)
+    net = derive(problem.layer, features=not problem.is_constant(), delay=problem.clock.delay)
+    finish = partial(_finish, problem.layer, net, grad)
+    return fused_backward.through_steps(partial(_carry_back, net, surrogate), finish, net.encoder.T, problem, grad)

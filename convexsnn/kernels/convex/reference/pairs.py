@@ -9,6 +9,7 @@ If p > -q too, it stays within about a jump of the crossing. Where the offset is
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,8 +34,9 @@ def offset_for(needed: Tensor, pair: Pair) -> Tensor:
     )
 
 
-def needed_offset(p: Tensor, q: Tensor, pair: Pair) -> Tensor:
-    return (q.abs() - p) / pair.steepness()
+def needed_offset(p: Any, q: Any, pair: Pair) -> Any:
+    """For tensors or arrays."""
+    return (abs(q) - p) / pair.steepness()
 
 
 def status_of(p: Tensor, q: Tensor) -> Tensor:

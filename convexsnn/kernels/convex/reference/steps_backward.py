@@ -1,5 +1,7 @@
 """The gradient of ``steps``, by autograd."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -17,12 +19,13 @@ from convexsnn.kernels.status import overflow_status
 from convexsnn.kernels.surrogate_codes import SurrogateCode
 
 
-def _with_parts(problem: StepsProblem, parts: dict[str, Tensor]) -> StepsProblem:
-    weights, first = (
+def _with_parts(problem: StepsProblem, parts: dict[str, Any]) -> StepsProblem:
+    weights, first, conditions = (
         group._replace(**{name: parts[name] for name in group._fields if name in parts})
-        for group in (problem.layer.weights, problem.first)
+        for group in (problem.layer.weights, problem.first, problem.conditions)
     )
-    return StepsProblem(parts["x"], problem.layer._replace(weights=weights), first, problem.clock)  # type: ignore[arg-type]
+    layer = problem.layer._replace(weights=weights)  # type: ignore[arg-type]
+    return StepsProblem(parts["x"], layer, first, problem.clock, conditions)  # type: ignore[arg-type]
 
 
 def steps_backward(problem: StepsProblem, surrogate: SurrogateCode, grad: Cotangent) -> tuple[StepsGradients, Tensor]:

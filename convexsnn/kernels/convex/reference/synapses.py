@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from convexsnn.kernels.convex.types import Dynamics, Network
+from convexsnn.kernels.convex.types import Network
 
 
-def inhibition(spikes: Tensor, net: Network, dyn: Dynamics) -> Tensor:
+def inhibition(spikes: Tensor, net: Network, cost: Tensor | float) -> Tensor:
     """How far ``spikes`` lower each voltage: ``(GD + μI) s``."""
-    return spikes @ net.decoder.T @ net.encoder.T + dyn.spike_cost * spikes
+    return spikes @ net.decoder.T @ net.encoder.T + cost * spikes
 
 
 def one_spike(score: Tensor, fires: Tensor) -> Tensor:

@@ -78,7 +78,7 @@ def layer_trial(drive: Tensor, layer: Layer, window: Window) -> tuple[Averages, 
     pull = net.encoder @ net.bias
     margin = (drive - net.threshold + (pull / dyn.leak if dyn.leak else 0)).clamp(min=-NEVER)
     speed = dyn.leak * margin if dyn.leak else (pull * net.threshold.isfinite()).expand_as(margin)
-    effect = partial(inhibition, net=net, dyn=dyn)
+    effect = partial(inhibition, net=net, cost=dyn.spike_cost)
     result, filtered = run(TrialStart(margin, speed), effect, dyn, window, room=0, give_up=True)
     mean = filtered @ net.decoder.T + window.rest_factor(dyn.leak) * net.bias
     status = result.status.maximum(OVERFLOW * ~mean.isfinite().all(1))

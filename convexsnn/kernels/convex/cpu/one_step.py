@@ -1,0 +1,525 @@
+"""One time step of one item, which both ``steps`` and the stepper repeat.
+
+``varied`` is None in a plain run. Numba then leaves out all that it guards, and so that run pays nothing for it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from convexsnn._arrays import Array
+from convexsnn.kernels.convex.cpu.bursts import Limits, no_burst, one_more
+from convexsnn.kernels.convex.cpu.network import Derived, Stored
+from convexsnn.kernels.convex.cpu.synapses import row_of
+from convexsnn.kernels.convex.steps_types import SPARE_SPIKES, WASTE, Clock, StepsProblem
+from convexsnn.kernels.cpu.compiling import allocating, helper, inline
+from convexsnn.kernels.cpu.noise import stream, windows
+from convexsnn.kernels.cpu.simd import (
+    all_finite,
+    array,
+    copy_row,
+    empty,
+    fill,
+    find,
+    larger,
+    like,
+    padded,
+    zero_row,
+    zero_rows,
+)
+from convexsnn.kernels.reference.noise import WINDOW, pool_on_host
+from convexsnn.kernels.status import DONE, NOT_FINITE, OVER_BUDGET, SATURATED, STUCK
+
+_NONE_SILENCED = np.zeros((0, 0, 0), np.bool_)
+_NO_KEYS = np.zeros(0, np.int64)
+_FEATURES_A_PASS = 4  # as ``_feed`` is written
+
+
+class Given(NamedTuple):
+    """What is absent has length 0."""
+
+    drive: Array  # Fx if it is constant, (batch, N)
+    x: Array  # or else (steps, batch, K), and F; without F, it is the drive of each step
+    weight: Array
+    silenced: Array  # as ``Conditions.silenced_when``
+    readout: Array  # of the first state, as are the next three
+    inhibition: Array
+    pending: Array
+    key: Array
+    pool: Array  # of the noise
+    rest_factor: float
+    decay: float  # over one step, as is the span
+    span: float
+    shake: float  # the noise's size before the step's decay
+    dt: float
+    clock: Clock
+    patience: int
+    limits: Limits
+
+    @staticmethod
+    def of(problem: StepsProblem, stored: Stored, x_changes: bool) -> "Given":
+        """Unless ``x_changes``, torch computes the one drive."""
+        x, (weights, _, dyn), first, clock, conditions = problem
+        no_rows, no_cube = stored.raw[:0], np.empty((0, 0, 0), stored.raw.dtype)
+        if x_changes:
+            drive, x_steps = no_rows, array(x)
+            weight = no_rows if problem.is_grouped() else array(weights.forward_weight)
+        else:
+            drive, x_steps, weight = array(problem.drive_of(x)), no_cube, no_rows
+            drive = drive.reshape(drive.shape[-2:])
+        decay, span, spread = dyn.step_constants()
+        return Given(
+            drive=drive,
+            x=x_steps,
+            weight=weight,
+            silenced=_NONE_SILENCED if conditions.silenced_when is None else array(conditions.silenced_when),
+            readout=no_rows if first.readout is None else array(first.readout),
+            inhibition=no_rows if first.inhibition is None else array(first.inhibition),
+            pending=no_cube if first.pending is None else array(first.pending),
+            key=_NO_KEYS if first.noise_key is None else array(first.noise_key),
+            pool=pool_on_host(),
+            rest_factor=problem.rest_factor(),
+            decay=decay,
+            span=span,
+            shake=spread / decay,
+            dt=dyn.dt,
+            clock=clock,
+            patience=clock.patience(),
+            limits=Limits.of(dyn, len(stored.raw)),
+        )
+
+
+class Varied(NamedTuple):
+    """The ``Conditions`` of a run that is not plain. What is absent has length 0."""
+
+    current: Array
+    cost: Array  # padded, as is the next; both are always there
+    noise: Array
+    feedback: Array
+    resting: Array  # of the first state
+    refractory: int
+    spikes_per_step: int
+    slack: float
+    limited: bool
+    spare_rate: float
+
+    @staticmethod
+    def of(problem: StepsProblem) -> "Varied":
+        x, conditions, resting = problem.x, problem.conditions, problem.first.resting
+        _, neurons, _ = problem.sizes()
+        return Varied(
+            current=array(x.new_empty(0, 0, 0) if conditions.current is None else conditions.current),
+            cost=padded(x.new_zeros(1, 1, neurons) if conditions.own_cost is None else conditions.own_cost),
+            noise=padded(x.new_ones(1, 1, neurons) if conditions.noise_scale is None else conditions.noise_scale),
+            feedback=array(x.new_empty(0, 0) if conditions.feedback is None else conditions.feedback),
+            resting=array(x.new_empty(0, 0) if resting is None or not conditions.refractory else resting),
+            refractory=conditions.refractory,
+            spikes_per_step=conditions.spikes_per_step,
+            slack=conditions.slack,
+            limited=conditions.is_limited(),
+            spare_rate=problem.spare_rate(),
+        )
+
+
+class Item(NamedTuple):
+    """The state of the item in hand. The first seven are padded rows."""
+
+    drive: Array
+    fed: Array  # Fx, where that is a current and not the drive
+    inflow: Array
+    threshold: Array  # infinite for a neuron that may not fire now
+    inhibition: Array
+    margin: Array
+    resting: Array
+    weight: Array  # Fᵀ, with zero rows up to a whole pass
+    bias: Array
+    readout: Array
+    total: Array  # of the readout since ``start``, in float64
+    counts: Array  # since ``start``
+    occupied: Array  # whether each slot of the ring of pending spikes may hold any
+
+
+class Now(NamedTuple):
+    step: int
+    item: int
+    slot: int  # in the ring of pending spikes
+
+
+class Tally(NamedTuple):
+    """As in ``reference.steps._Firing``."""
+
+    saturated: int
+    lagging: int
+    asked: float
+
+
+@allocating
+def blank_item(given: Given, stored: Stored) -> Item:
+    (neurons, outputs), features = stored.raw.shape, given.weight.shape[1] if len(given.weight) else 0
+    raw = stored.raw
+    weight = zero_rows(raw, features + -features % _FEATURES_A_PASS, neurons)
+    for i in range(len(given.weight)):
+        for k in range(features):
+            weight[k, i] = given.weight[i, k]
+    return Item(
+        drive=zero_row(raw, neurons),
+        fed=zero_row(raw, neurons),
+        inflow=zero_row(raw, neurons),
+        threshold=zero_row(raw, neurons),
+        inhibition=zero_row(raw, neurons),
+        margin=zero_row(raw, neurons),
+        resting=zero_row(raw, neurons),
+        weight=weight,
+        bias=stored.bias,
+        readout=empty((outputs,), raw.dtype),
+        total=empty((outputs,), np.float64),
+        counts=empty((neurons,), np.int64),
+        occupied=empty((given.clock.delay,), np.bool_),
+    )
+
+
+@helper
+def _all_rows_finite(matrix: Array) -> bool:
+    finite = True
+    for i in range(len(matrix)):
+        finite &= all_finite(matrix[i])
+    return finite
+
+
+@inline
+def has_finite_weights(given: Given, varied: Varied | None, net: Derived) -> bool:
+    finite = net.finite & _all_rows_finite(given.weight)
+    if varied is not None:
+        finite &= _all_rows_finite(varied.cost[0]) & _all_rows_finite(varied.noise[0])
+        finite &= _all_rows_finite(varied.feedback)
+    return finite
+
+
+@inline
+def _feed(drive: Array, weight: Array, given: Given, now: Now) -> bool:
+    """``drive = Fx`` if x has changed. Returns whether x is finite."""
+    x = given.x[now.step, now.item]
+    if not len(given.weight):
+        copy_row(x, drive)
+        return all_finite(x)
+    zero, features, changed = like(drive[0], 0), len(x), now.step == 0
+    for k in range(features):
+        changed |= x[k] != given.x[now.step - 1, now.item, k]
+    if not changed:
+        return True
+    for k in range(0, len(weight), _FEATURES_A_PASS):
+        a = x[k]
+        b = x[k + 1] if k + 1 < features else zero
+        c = x[k + 2] if k + 2 < features else zero
+        d = x[k + 3] if k + 3 < features else zero
+        if k:
+            for i in range(len(drive)):
+                drive[i] += a * weight[k, i] + b * weight[k + 1, i] + c * weight[k + 2, i] + d * weight[k + 3, i]
+        else:
+            for i in range(len(drive)):
+                drive[i] = a * weight[0, i] + b * weight[1, i] + c * weight[2, i] + d * weight[3, i]
+    return all_finite(x)
+
+
+@inline
+def _shake(z: Array, pool: Array, key: int, size: float, varied: Varied | None, item: int) -> None:
+    base = stream(key)
+    for block in range((len(z) + WINDOW - 1) // WINDOW):
+        part, (plus, minus) = z[block * WINDOW : (block + 1) * WINDOW], windows(pool, base, block)
+        if varied is None:
+            for i in range(len(part)):
+                part[i] -= size * (plus[i] - minus[i])
+        else:
+            scale = varied.noise[_at(varied.noise, 0, item)][block * WINDOW :]
+            for i in range(len(part)):
+                part[i] -= size * scale[i] * (plus[i] - minus[i])
+
+
+@inline
+def _at(values: Array, step: int, item: int) -> tuple[int, int]:
+    """The place of a row, in an array whose first two axes may have length 1."""
+    return step if len(values) > 1 else 0, item if values.shape[1] > 1 else 0
+
+
+@inline
+def _add_feedback(inflow: Array, y: Array, varied: Varied, net: Derived) -> None:
+    for k in range(len(y)):
+        push = like(y[k], 0)
+        for j in range(len(y)):
+            push += varied.feedback[k, j] * y[j]
+        for i in range(len(inflow)):
+            inflow[i] += push * net.synapses.encoder[k, i]
+
+
+@inline
+def _flow_in(state: Item, given: Given, varied: Varied, net: Derived, now: Now) -> float:
+    """Add the currents, ahead of the leak. Returns the largest, or NaN if an injected one is not finite."""
+    z, inflow = state.inhibition, state.inflow
+    for i in range(len(inflow)):
+        inflow[i] = state.fed[i]
+    if len(varied.feedback):
+        _add_feedback(inflow, state.readout, varied, net)
+    if len(varied.current):
+        current, span = varied.current[_at(varied.current, now.step, now.item)], like(z[0], given.span)
+        if not all_finite(current):
+            return np.nan
+        for i in range(len(current)):
+            inflow[i] += span * current[i]
+    undecayed, largest = like(z[0], 1 / given.decay), like(z[0], 0)
+    for i in range(len(z)):
+        z[i] -= undecayed * inflow[i]
+        largest = larger(largest, abs(inflow[i]))
+    return largest
+
+
+@inline
+def gate(state: Item, given: Given, net: Derived, step: int, item: int) -> None:
+    """Set the thresholds, which are infinite for silenced and resting neurons."""
+    threshold, never = state.threshold, like(state.threshold[0], np.inf)
+    for i in range(len(threshold)):
+        threshold[i] = never if state.resting[i] > 0 else net.threshold[i]
+    if len(given.silenced):
+        silenced = given.silenced[_at(given.silenced, step, item)]
+        for i in range(len(silenced)):
+            threshold[i] = never if silenced[i] else threshold[i]
+
+
+@inline
+def _leak(state: Item, given: Given, net: Derived) -> float:
+    """Returns the largest margin, as do the next two."""
+    y, z, margin = state.readout, state.inhibition, state.margin
+    kept, moved, top = like(z[0], given.decay), like(z[0], given.span), like(z[0], -np.inf)
+    for k in range(len(y)):
+        y[k] = kept * y[k] - moved * state.bias[k]
+    for i in range(len(z)):
+        z[i] = kept * z[i] - moved * net.pull[i]
+        margin[i] = state.drive[i] - z[i] - state.threshold[i]
+        top = larger(top, margin[i])
+    return top
+
+
+@inline
+def _receive(state: Item, net: Derived, arriving: Array) -> float:
+    """Take the spikes out of a slot of the ring. Their own neurons were reset when they fired."""
+    z, margin = state.inhibition, state.margin
+    for neuron in range(len(arriving)):
+        size = arriving[neuron]
+        if size != 0:
+            arriving[neuron] = 0
+            row, own = row_of(neuron, net.synapses), z[neuron]
+            for i in range(len(z)):
+                z[i] += size * net.synapses.rows[row, i]
+            z[neuron] = own
+    top = like(z[0], -np.inf)
+    for i in range(len(z)):
+        margin[i] = state.drive[i] - z[i] - state.threshold[i]
+        top = larger(top, margin[i])
+    return top
+
+
+@inline
+def _inhibit(state: Item, net: Derived, neuron: int) -> float:
+    z, margin = state.inhibition, state.margin
+    row, top = row_of(neuron, net.synapses), like(z[0], -np.inf)
+    for i in range(len(z)):
+        z[i] += net.synapses.rows[row, i]
+        margin[i] = state.drive[i] - z[i] - state.threshold[i]
+        top = larger(top, margin[i])
+    return top
+
+
+@inline
+def _emit(state: Item, given: Given, net: Derived, neuron: int, now: Now, result: Any, log: Any) -> bool:
+    """Note a spike and move the readout. False means that the budget is spent."""
+    fired = log.fired[now.item]
+    if fired < log.codes.shape[1]:
+        log.codes[now.item, fired] = now.step * len(state.counts) + neuron
+    log.fired[now.item] = fired + 1
+    state.counts[neuron] += now.step >= given.clock.start
+    if len(result.spikes):
+        result.spikes[now.step, now.item, neuron] += 1
+    for k in range(len(state.readout)):
+        state.readout[k] += net.synapses.decoder[neuron, k]
+    return fired < given.limits.budget
+
+
+@inline
+def _after_spike(state: Item, varied: Varied, neuron: int, item: int) -> None:
+    """Take its own cost, and begin its rest. That lasts at least this step, which marks it for ``_end_limited``."""
+    state.inhibition[neuron] += varied.cost[_at(varied.cost, 0, item)][neuron]
+    if varied.limited:
+        state.resting[neuron] = max(varied.refractory, 1)
+    if varied.refractory:
+        state.threshold[neuron] = np.inf
+
+
+@inline
+def _fire_each_once(
+    state: Item, given: Given, varied: Varied | None, net: Derived, top: float, now: Now, result: Any, log: Any
+) -> int:
+    """The step is ``SATURATED`` if a neuron is still above threshold."""
+    behind, fired = False, 0
+    while top > 0:
+        neuron = find(state.margin, top, len(state.counts))
+        if not _emit(state, given, net, neuron, now, result, log):
+            return OVER_BUDGET
+        state.inhibition[neuron] += net.reset[neuron]
+        state.margin[neuron] = -np.inf
+        result.last_pending[now.item, now.slot, neuron], state.occupied[now.slot] = 1, True
+        if varied is None:
+            behind |= top > net.reset[neuron]
+        else:
+            behind |= top > net.reset[neuron] + varied.cost[_at(varied.cost, 0, now.item)][neuron] + varied.slack
+            _after_spike(state, varied, neuron, now.item)
+            fired += 1
+            if fired == varied.spikes_per_step:
+                break
+        top = like(top, -np.inf)
+        for i in range(len(state.margin)):
+            top = larger(top, state.margin[i])
+    return SATURATED if behind else DONE
+
+
+@inline
+def _fire_until_quiet(
+    state: Item, given: Given, varied: Varied | None, net: Derived, top: float, now: Now, result: Any, log: Any
+) -> int:
+    burst, fired = no_burst(), 0
+    while top > 0:
+        neuron = find(state.margin, top, len(state.counts))
+        if not _emit(state, given, net, neuron, now, result, log):
+            return OVER_BUDGET
+        if len(result.margin) and fired:
+            copy_row(state.margin, result.margin[now.step, now.item])
+        burst, stuck = one_more(burst, top, given.limits)
+        if stuck:
+            return STUCK
+        if varied is not None:
+            _after_spike(state, varied, neuron, now.item)
+        top, fired = _inhibit(state, net, neuron), fired + 1
+        if varied is not None and fired == varied.spikes_per_step:
+            break
+    return DONE
+
+
+@inline
+def _end_limited(state: Item, varied: Varied, net: Derived) -> bool:
+    """Count each rest down. Returns whether a neuron that fired in this step is still above threshold."""
+    resting, behind = state.resting, False
+    just_fired, slack = like(resting[0], max(varied.refractory, 1)), like(resting[0], varied.slack)
+    zero, one = like(slack, 0), like(slack, 1)
+    for i in range(len(resting)):
+        behind |= (resting[i] == just_fired) & (state.drive[i] - state.inhibition[i] - net.threshold[i] > slack)
+        resting[i] = larger(resting[i] - one, zero)
+    return behind
+
+
+@inline
+def _record_before_firing(state: Item, now: Now, result: Any) -> None:
+    if len(result.spikes):
+        for i in range(result.spikes.shape[2]):
+            result.spikes[now.step, now.item, i] = 0
+    if len(result.margin):
+        copy_row(state.margin, result.margin[now.step, now.item])
+
+
+@inline
+def _record_after_firing(state: Item, given: Given, now: Now, result: Any) -> None:
+    if now.step >= given.clock.start:
+        for k in range(len(state.total)):
+            state.total[k] += state.readout[k]
+    if len(result.readout):
+        copy_row(state.readout, result.readout[now.step, now.item])
+    if len(result.voltage):
+        for i in range(result.voltage.shape[2]):
+            result.voltage[now.step, now.item, i] = state.drive[i] - state.inhibition[i]
+
+
+@inline
+def advance(
+    state: Item, given: Given, varied: Varied | None, net: Derived, now: Now, tally: Tally, result: Any, log: Any
+) -> tuple[int, Tally]:
+    """Returns a status, which is ``DONE`` or a failure, and the new tally."""
+    saturated, lagging, asked = tally
+    into = state.drive
+    if varied is not None:
+        into = state.fed if len(varied.feedback) else state.drive
+    if len(given.x) and not _feed(into, state.weight, given, now):
+        return NOT_FINITE, tally
+    if varied is not None:
+        if len(varied.current) or len(varied.feedback):
+            asked += _flow_in(state, given, varied, net, now)
+            if math.isnan(asked):
+                return NOT_FINITE, tally
+        if varied.refractory or len(given.silenced) > 1:
+            gate(state, given, net, now.step, now.item)
+    if given.shake > 0:
+        key = given.key[now.item] + now.step
+        _shake(state.inhibition, given.pool, key, like(state.drive[0], given.shake), varied, now.item)
+    top = _leak(state, given, net)
+    if given.clock.delay and state.occupied[now.slot]:
+        state.occupied[now.slot] = False
+        top = _receive(state, net, result.last_pending[now.item, now.slot])
+    _record_before_firing(state, now, result)
+    behind = False
+    if top > 0:
+        if given.clock.delay:
+            status = _fire_each_once(state, given, varied, net, top, now, result, log)
+        else:
+            status = _fire_until_quiet(state, given, varied, net, top, now, result, log)
+        if status > SATURATED:
+            return status, tally
+        behind = status == SATURATED
+    if varied is not None:
+        if varied.limited:
+            behind = _end_limited(state, varied, net)
+        lagging = max(varied.refractory, 1) if behind else lagging - 1
+        behind = lagging > 0
+    _record_after_firing(state, given, now, result)
+    return DONE, Tally(saturated + behind, lagging, asked)
+
+
+@helper
+def fresh_tally(state: Item) -> Tally:
+    largest = 0.0
+    for i in range(len(state.inhibition)):
+        largest = max(largest, abs(state.inhibition[i]))
+    return Tally(0, 0, largest)
+
+
+@helper
+def is_ping_pong(state: Item, varied: Varied, net: Derived, item: int, tally: Tally, spikes: int, steps: int) -> bool:
+    if not len(varied.feedback):
+        return False
+    neurons, resets = len(state.counts), 0.0
+    for i in range(neurons):
+        resets += net.reset[i] + varied.cost[_at(varied.cost, 0, item)][i]
+    surplus = spikes - SPARE_SPIKES - varied.spare_rate * steps
+    return surplus * resets / neurons > WASTE * math.sqrt(len(state.readout)) * tally.asked
+
+
+@inline
+def begin(state: Item, given: Given, varied: Varied | None, net: Derived, item: int, ring: Array, slot: int) -> bool:
+    """Take up the item's first state, with its oldest spikes in ``slot``. Returns whether all is finite."""
+    y, z, finite = state.readout, state.inhibition, True
+    state.total[:], state.counts[:], state.occupied[:], ring[:] = 0, 0, len(given.readout) > 0, 0
+    if len(given.drive):
+        copy_row(given.drive[item], state.drive)
+    if varied is not None:
+        fill(state.resting, 0)
+        if len(varied.resting):
+            copy_row(varied.resting[item], state.resting)
+            finite = all_finite(state.resting)
+    gate(state, given, net, 0, item)
+    for k in range(len(y)):
+        y[k] = given.rest_factor * state.bias[k]
+    for i in range(len(z)):
+        z[i] = given.rest_factor * net.pull[i]
+    if len(given.readout):
+        copy_row(given.readout[item], y)
+        copy_row(given.inhibition[item], z)
+        for age in range(len(ring)):
+            copy_row(given.pending[item, age], ring[(slot + age) % len(ring)])
+            finite &= all_finite(given.pending[item, age])
+    return finite and all_finite(y) and all_finite(z) and (not len(given.drive) or all_finite(state.drive))
