@@ -10,7 +10,19 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from convexsnn.analysis._watching import Call, fires_in_steps, modules_of, watch
-from convexsnn.layers import LIF, Cell, ConvexSNN, DaleSNN, LearnedDelay, Neurons, Population, Readout
+from convexsnn.layers import (
+    LIF,
+    Cell,
+    ConvexSNN,
+    DaleSNN,
+    DynamicSNN,
+    InTime,
+    LearnedDelay,
+    Neurons,
+    Population,
+    Readout,
+)
+from convexsnn.layers.in_time import clocked
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 _WITHOUT_SYNAPSES = (
@@ -96,13 +108,27 @@ def _of_trial(call: Call) -> Operations:
         spikes = (layer.rates(call.x).reshape(-1, layer.num_neurons).cpu().double() * layer.duration).sum(0).round()
     finally:
         layer.settle = settle
+    return _of_spikes(layer, call.x, spikes)
+
+
+def _of_run(call: Call) -> Operations:
+    layer = clocked(call.layer)
+    assert layer is not None
+    run = layer.simulate(call.x, call.state, record="events")
+    assert run.events is not None
+    found = _of_spikes(layer, call.x, run.events[:, 2].bincount(minlength=layer.num_neurons).cpu().double())
+    return _sum(found, _product(run.readout, layer.feedback_weight)) if isinstance(layer, DynamicSNN) else found
+
+
+def _of_spikes(layer: ConvexSNN | DaleSNN | DynamicSNN, x: Tensor, spikes: Tensor) -> Operations:
+    """Of the input, and of so many spikes of each neuron."""
     encoder, decoder, operations = layer.encoder.cpu(), layer.decoder.cpu(), 0
     for senders in spikes.nonzero().flatten().split(_SENDERS_AT_ONCE):
         jumps = decoder[:, senders]
         operations += int(spikes[senders] @ ((encoder @ jumps).count_nonzero(0) + jumps.count_nonzero(0)).double())
     total = int(spikes.sum())
     from_spikes = Operations(total, operations, dense=total * (layer.num_neurons + len(decoder)))
-    return _sum(_product(call.x, layer.forward_weight), from_spikes)
+    return _sum(_product(x, layer.forward_weight), from_spikes)
 
 
 _COUNTERS: dict[Any, Callable[[Call], Operations]] = {
@@ -111,6 +137,7 @@ _COUNTERS: dict[Any, Callable[[Call], Operations]] = {
     (nn.RNNBase, nn.RNNCellBase): _of_rnn,
     (LIF, Neurons, Readout, Population): _of_neurons,
     (ConvexSNN, DaleSNN): _of_trial,
+    (InTime, DynamicSNN): _of_run,
 }
 
 
@@ -123,6 +150,7 @@ def operations(model: nn.Module, x: Tensor) -> dict[str, Operations]:
     A ``ConvexSNN`` or a ``DaleSNN`` multiplies its input once a trial, and each spike of the trial then reaches the
     neurons and the readouts that it is connected to. With ``tolerance`` or ``polish``, the spikes are not those that
     were simulated: they are what the layer's ``rates`` come to in its ``duration``, and so hold for its own ``jump``.
+    In time, such a layer multiplies its input at each step, and a ``DynamicSNN`` its readout too.
 
     Returns:
         An entry for each layer that was called, by its name in ``named_modules``. That of the model itself is "".

@@ -25,7 +25,7 @@ def events_of(run: Run | Tensor) -> tuple[Tensor, tuple[int, int, int]]:
     return where.repeat_interleave(counts, dim=0), (spikes.shape[0], spikes.shape[1], spikes.shape[2])
 
 
-def _mask(during: Tensor | None, steps: int, device: torch.device) -> Tensor:
+def counted_steps(during: Tensor | None, steps: int, device: torch.device) -> Tensor:
     if during is None:
         return torch.ones(steps, dtype=torch.bool, device=device)
     _checks.shape("during", during, steps)
@@ -43,7 +43,7 @@ def firing_rates(run: Run | Tensor, dt: float, *, during: Tensor | None = None) 
     """
     _checks.number("dt", dt, positive=True)
     events, (steps, batch, neurons) = events_of(run)
-    during = _mask(during, steps, events.device)
+    during = counted_steps(during, steps, events.device)
     if not during.any():
         raise ValueError("firing_rates needs at least one step, but the run or during has none")
     _, item, neuron = events[during[events[:, 0]]].T
@@ -63,7 +63,7 @@ def interspike_cv(run: Run | Tensor, *, during: Tensor | None = None, min_interv
     """
     _checks.count("min_intervals", min_intervals, least=2)
     events, (steps, batch, neurons) = events_of(run)
-    during = _mask(during, steps, events.device)
+    during = counted_steps(during, steps, events.device)
     step, item, neuron = events[during[events[:, 0]]].cpu().T  # the sums need float64, which some devices lack
     places, spikes = ((item * neurons + neuron) * steps + step).unique(return_counts=True)
     unit, step = places // max(steps, 1), places % max(steps, 1)

@@ -1,5 +1,6 @@
 """How many of a model's neurons take part."""
 
+import contextlib
 from functools import partial
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from convexsnn.analysis._watching import Call, fires_in_steps, modules_of, watch
-from convexsnn.layers import LIF, ConvexSNN, DaleSNN
+from convexsnn.layers import LIF, ConvexSNN, DaleSNN, DynamicSNN, observing
 
 
 class NeuronUse(NamedTuple):
@@ -18,8 +19,8 @@ class NeuronUse(NamedTuple):
     share: Tensor  # of the inputs for which each neuron fired, (N,)
 
 
-def _note_trial(found: list[Tensor], call: Call) -> None:
-    found.append(call.layer.rates(call.x).reshape(-1, call.layer.num_neurons) > 0)
+def _note_rates(found: list[Tensor], rates: Tensor, time: float) -> None:
+    found.append(rates > 0)
 
 
 def _note_spikes(found: list[Tensor], call: Call) -> None:
@@ -31,25 +32,31 @@ def _note_spikes(found: list[Tensor], call: Call) -> None:
 def spiking_layers(model: nn.Module) -> dict[str, nn.Module]:
     """By their names in ``named_modules``."""
     modules = modules_of(model).items()
-    return {name: each for name, each in modules if isinstance(each, (ConvexSNN, DaleSNN)) or fires_in_steps(each)}
+    kinds = ConvexSNN, DaleSNN, DynamicSNN
+    return {name: each for name, each in modules if isinstance(each, kinds) or fires_in_steps(each)}
 
 
 def neuron_use(model: nn.Module, x: Tensor) -> dict[str, NeuronUse]:
     """Call ``model(x)``, and tell which neurons of each spiking layer fired. One that never does gets no gradient.
 
-    The model runs in evaluation mode, and is left as it was. A ``ConvexSNN``'s or a ``DaleSNN``'s neuron counts if its
-    rate is above 0, and one in discrete time if it fires at any step of a sequence.
+    The model runs in evaluation mode, and is left as it was. In a trial a neuron counts if its rate is above 0, and
+    in a sequence if it fires at any step.
 
     Returns:
         An entry for each layer that was called, by its name in ``named_modules``. That of the model itself is "".
     """
     fired: dict[str, list[Tensor]] = {}
     notes = {}
-    for name, module in spiking_layers(model).items():
-        notes[module] = partial(_note_spikes if fires_in_steps(module) else _note_trial, fired.setdefault(name, []))
-    if not fired:
-        raise ValueError("model has no spiking layer")
-    watch(model, x, notes)
+    with contextlib.ExitStack() as observers:
+        for name, module in spiking_layers(model).items():
+            found = fired.setdefault(name, [])
+            if fires_in_steps(module):
+                notes[module] = partial(_note_spikes, found)
+            else:
+                observers.callback(observing.observe(module, partial(_note_rates, found)))
+        if not fired:
+            raise ValueError("model has no spiking layer")
+        watch(model, x, notes)
     inputs = {name: torch.cat(calls) for name, calls in fired.items() if calls}
     if not all(map(len, inputs.values())):
         raise ValueError("x must hold at least one input")
