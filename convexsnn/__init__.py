@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from convexsnn import (
         analysis,
         cells,
+        control,
         encode,
         errors,
         geometry,
@@ -87,6 +88,7 @@ __all__ = [
     "Trial",
     "analysis",
     "cells",
+    "control",
     "deferred_checks",
     "encode",
     "errors",

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from convexsnn import _weights, cells
+from convexsnn.control.controller import Controller
 from convexsnn.kernels import surrogate_codes
 from convexsnn.layers import (
     LIF,
@@ -210,12 +211,14 @@ def describe(module: nn.Module) -> dict[str, Any]:
         return {"type": "Graph", "nodes": nodes, **_attributes("edges", "late", "shapes")(module)}
     if type(module) in _WRAPPERS.values():
         return {"type": type(module).__name__, "layer": describe(cast(nn.Module, module.layer))}
+    if type(module) is Controller:
+        return {"type": "Controller", "network": describe(module.network), "controls": module.out_features}
     if type(module) is Shortcut:
         return {"type": "Shortcut", "body": describe(module.body), "linear": describe(module.linear)}
     if type(module) not in (modules := _modules(type(module).__name__)):
         known = ", ".join(kind.__name__ for kind in modules)
         raise ValueError(
-            f"save cannot store a {type(module).__name__}, only Sequential, Stack, LIFNetwork, InTime, "
+            f"save cannot store a {type(module).__name__}, only Sequential, Stack, LIFNetwork, InTime, Controller, "
             f"{known}: save its state_dict"
         )
     if getattr(module, "return_indices", False):
@@ -240,6 +243,9 @@ def build(spec: dict[str, Any]) -> nn.Module:
         return Graph(nodes, spec["edges"], spec["late"], spec["shapes"])
     if spec["type"] in _WRAPPERS:
         return _WRAPPERS[spec["type"]](build(spec["layer"]))
+    if spec["type"] == "Controller":
+        estimator = cast(DynamicSNN, build(spec["network"]))
+        return Controller(estimator, *np.zeros((2, spec["controls"], estimator.out_features)))
     if spec["type"] == "Shortcut":
         return Shortcut(build(spec["body"]), cast(nn.Linear, build(spec["linear"])))
     arguments = dict(spec["arguments"])

@@ -48,6 +48,14 @@ def test_one_compiled_graph(kind):
     assert_all_close(both_passes(compiled, x), both_passes(layer, x), 1e-5)
 
 
+def test_a_closed_loop_and_its_export():
+    plant = cs.control.spring()
+    controller, target = plant.lqg(), np.ones((500, 1, 2))
+    assert plant.run(controller, target).cost == pytest.approx(plant.run(controller, target, ideal=True).cost, rel=0.01)
+    run = controller.network.simulate(torch.ones(50, 1, 3), record="events")
+    assert sum(map(len, cs.analysis.to_neo(run, 1e-3).segments[0].spiketrains)) == len(run.events) > 0
+
+
 def test_the_solvers():
     assert cs.solve.qp(np.eye(2), [-2, -1], [[1, 1]], upper=[1]).x.tolist() == pytest.approx([1, 0], abs=1e-9)
     assert cs.solve.lasso(np.eye(2), [2, 0.5], 1.0).x.tolist() == pytest.approx([1, 0])

@@ -20,6 +20,7 @@ _CLASSES = {
     "sparse_coding": "solvers.SparseCoding",
     "compressed_sensing": "solvers.CompressedSensing",
     "sudoku": "sudoku.Sudoku",
+    "control": "control.Control",
     "dictionary": "dictionary.Dictionary",
     "geometry": "geometry.ToyGeometry",
     "geometry_mnist": "geometry.DigitGeometry",
