@@ -10,7 +10,7 @@ from convexsnn._arrays import Array
 from convexsnn.kernels.convex.pair_types import SILENT
 from convexsnn.kernels.convex.reference.pairs import needed_offset, offset_for, status_of
 from convexsnn.kernels.convex.reference.steps import named_inputs
-from convexsnn.kernels.convex.steps_types import Clock, StepsProblem, StepsResult
+from convexsnn.kernels.convex.steps_types import Clock, Record, StepsProblem, StepsResult
 from convexsnn.kernels.convex.types import NEVER
 from convexsnn.kernels.status import DONE, NOT_FINITE, SATURATED
 from convexsnn.kernels.types import AnyState
@@ -148,5 +148,5 @@ class CompiledPairs(Simulated):
     def state(self) -> AnyState | None:
         if self.loop is None:
             return self.last
-        result: StepsResult = self.pairs.as_outputs(self.loop.result(), self.raised)
+        result: StepsResult = self.pairs.as_outputs(self.loop.result(), self.raised, Record())
         return self.layer._last_state(result, self.first, self.taken)

@@ -60,25 +60,27 @@ def _as_items(first: First, raised: Raised) -> First:
     )
 
 
-def _side_by_side(result: StepsResult, raised: Raised, voltage_shift: Tensor) -> StepsResult:
+def _side_by_side(result: StepsResult, raised: Raised, has_events: bool) -> StepsResult:
     batch, outputs, neurons = raised.inhibition.shape
 
     def joined(value: Tensor) -> Tensor:
         return value.reshape(*value.shape[:-2], batch, outputs * value.shape[-1])
 
-    step, item, neuron = result.events.unbind(1)
-    lift = raised.readout.flatten(1)
+    events, lift = result.events, raised.readout.flatten(1)
+    if has_events:
+        step, item, neuron = events.unbind(1)
+        events = torch.stack([step, item // outputs, item % outputs * neurons + neuron], dim=1)
     return StepsResult(
         mean=joined(result.mean) - lift,
         rates=joined(result.rates),
         readout=joined(result.readout) - lift,
         spikes=joined(result.spikes),
-        voltage=joined(result.voltage) + voltage_shift.flatten(),
+        voltage=joined(result.voltage),
         last_readout=joined(result.last_readout) - lift,
         last_inhibition=joined(result.last_inhibition) - raised.inhibition.flatten(1),
         last_pending=result.last_pending.unflatten(0, (batch, outputs)).transpose(1, 2).flatten(2),
         margin=joined(result.margin),
-        events=torch.stack([step, item // outputs, item % outputs * neurons + neuron], dim=1),
+        events=events,
         last_resting=joined(result.last_resting),
     )
 
@@ -162,9 +164,13 @@ class Pairs(NamedTuple):
         drive = demands + (self.pair.drives(self.threshold.detach()) + raised.inhibition)
         return StepsProblem(drive.flatten(-3, -2), self._network(), _as_items(first, raised), clock, conditions)
 
-    def as_outputs(self, result: StepsResult, raised: Raised) -> StepsResult:
+    def as_outputs(self, result: StepsResult, raised: Raised, record: Record) -> StepsResult:
         """The way back from ``as_items``."""
-        return _side_by_side(result, raised, self.finite_threshold() - self.pair.drives(self.threshold.detach()))
+        result = _side_by_side(result, raised, record.events)
+        if not record.voltage:
+            return result
+        shift = self.finite_threshold() - self.pair.drives(self.threshold.detach())
+        return result._replace(voltage=result.voltage + shift.flatten())
 
     def reach(self, seen: Tensor, offset: Tensor) -> crossing.Reach:
         """For the demands ``(steps, batch, M, neurons)`` of the neurons that may fire."""
@@ -194,17 +200,20 @@ class Pairs(NamedTuple):
         offset = offset_for(needed_offset(p, q, pair).amax(0), pair)
         raised = Raised.by(offset - pair.offset, pair)
         checked = raised._replace(inhibition=raised.inhibition + pairs.reported(status_of(p, q)))
+        is_compared = first.readout is not None and self.is_paced(clock) and clock.length
+        reach = self.reach(seen, offset) if is_compared else None
+        del seen  # so that the drive can have its memory, which is already paged in
 
         problem = self.as_items(demands, mask, first, clock, checked)
         if tracked:
             result = steps.steps(problem, record, *self.routing)
         else:
             result = steps.untracked_steps(problem, record, self.routing.backend)
-        if problem.first.readout is not None and self.is_paced(clock) and clock.length:
+        if reach is not None and problem.first.readout is not None:
             path = crossing.Path.of(problem.first.readout, result)
-            zero = pairs.reported(crossing.status_after(self.reach(seen, offset), path, pair.jump))
+            zero = pairs.reported(crossing.status_after(reach, path, pair.jump))
             result = result._replace(mean=result.mean + zero, last_readout=result.last_readout + zero)
-        return self.as_outputs(result, raised)
+        return self.as_outputs(result, raised, record)
 
     def settled(self, x: Tensor, delay: int, tracked: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The readout, the inhibition and the pending spikes after one step from rest, with nothing to slow it."""
