@@ -4,6 +4,8 @@ jump: 0.1
 spike_cost: 0.0
 noise: 0.0
 delay: 0.0
+refractory: 0.0
+spikes_per_step: null
 dt: 0.001
 duration: 2.0
 settle: 1.0

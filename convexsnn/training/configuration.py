@@ -15,7 +15,7 @@ from convexsnn.training.checkpoint_file import CHECKPOINT
 
 PATHS = ("output_dir", "resume", "data.path", "data.test_path", "data.root")
 _SIGNS_OF_A_RUN = ("model.pt", "metrics.json", CHECKPOINT)
-_EXACT_LAYER = {"noise": 0, "delay": 0, "spike_cost": 0, "centered": True}
+_EXACT_LAYER = {"noise": 0, "delay": 0, "spike_cost": 0, "refractory": 0, "spikes_per_step": None, "centered": True}
 
 
 def is_main_process() -> bool:
