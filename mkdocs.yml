@@ -13,6 +13,9 @@ nav:
   - Manual:
       - model.md
       - layers.md
+      - dynamics.md
+      - control.md
+      - probing.md
       - neurons.md
       - own_neurons.md
       - nir.md
@@ -29,6 +32,7 @@ nav:
       - code.md
   - Reference:
       - reference/layers.md
+      - reference/dynamics.md
       - reference/neurons.md
       - reference/learning.md
       - reference/regression.md
