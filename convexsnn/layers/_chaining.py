@@ -43,7 +43,7 @@ def _recordable_in(network: nn.Module) -> list[str]:
 
 def check_clocks(modules: Iterable[nn.Module]) -> None:
     """Each step of the sequence is one step of every layer."""
-    steps = [layer.dt for module in modules if (layer := clocked(module)) is not None]
+    steps = [layer.dt for layer in map(clocked, modules) if layer is not None]
     if any(dt != steps[0] for dt in steps):
         raise ValueError(f"The layers of a Stack must have the same dt, got {steps}")
 
