@@ -104,7 +104,7 @@ def test_read_only_and_strided_arrays_are_taken_and_left_alone():
 
 def test_ctrl_c_stops_a_long_batch():
     P, _, *rest = random_program(0, n=100, m=300, rank=100)
-    solve.qp(*random_program(0))
+    solve.qp(P, torch.randn(2, 100), *rest, polish=False, tol=1e-15)  # so that the interrupt does not meet the compiler
     threading.Timer(0.5, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         solve.qp(P, torch.randn(20_000, 100), *rest, polish=False, tol=1e-15)
