@@ -23,6 +23,7 @@ from convexsnn.surrogates import Competitive, SpikeFunction
 # either leaves a gap in which the readout lags, and less wastes spikes. Both are in standard deviations.
 _NOISE_ROOM = 2.0
 _NOISE_COST = 0.01
+_SHORTEST_RUN = 1000  # steps that the budget allows for in any case, so that one large input does not exhaust it
 _LAG = 3.0  # jumps by which the readout may trail z before that counts as saturation. It is ten times the usual error.
 
 
@@ -60,7 +61,7 @@ class DynamicSNN(SteppedLayer):
             default, and is kept as a buffer.
         directions: ``(N, M)``, with rows of any length that point in all directions. It is kept as a buffer of unit
             rows, and sets ``num_neurons``. By default they are spread at random, or with a ``delay`` along the axes.
-        max_spikes: the most that one item may fire for each second simulated.
+        max_spikes: the most that one item may fire for each second simulated. A run counts as 1,000 steps at least.
         gradient: "implicit" differentiates the readout as the linear system itself, along the path that the spikes
             took. "surrogate" goes back through the spikes, as the gradients of spikes and voltages always do.
     """
@@ -237,7 +238,7 @@ class DynamicSNN(SteppedLayer):
         return self.directions
 
     def _budget(self, time: float) -> float:
-        return float(min(self.max_spikes * max(1.0, time), 2.0**62))
+        return float(min(self.max_spikes * max(_SHORTEST_RUN * self.dt, time), 2.0**62))
 
     def _check_options(self) -> None:
         _checks.number("leak", self.leak)
