@@ -143,6 +143,7 @@ def with_ours(task: Task, seed: int, lose_half: bool = False, **options: Any) ->
     u = torch.tensor(task.u)[:, None]
     lost = (torch.arange(STEPS) >= STEPS // 2)[:, None, None] & (torch.randperm(100) < 50) if lose_half else None
     run = net.simulate(u, silenced=lost, record="events")
+    assert run.events is not None
     return Entrant(task.error(run.readout), len(run.events), partial(net.simulate, u, silenced=lost))
 
 
@@ -154,7 +155,7 @@ def aimed_at(error: float, system: str, **options: Any) -> dict[str, Any]:
 
 def systems() -> None:
     for system in SYSTEMS:
-        ours = {
+        ours: dict[str, dict[str, Any]] = {
             "DynamicSNN, defaults": {},
             "half lost midway": {"lose_half": True},
             "delay 1 ms": {"delay": 1e-3},
@@ -224,7 +225,7 @@ def in_numpy(net: cs.DynamicSNN) -> Callable[[np.ndarray], np.ndarray]:
 def stepper() -> None:
     task = task_of("oscillator", 0)
     net, inputs = cs.DynamicSNN(task.A, np.eye(2)).requires_grad_(False), list(task.u)
-    makers = {"stepper": net.stepper, "NumPy": partial(in_numpy, net)}
+    makers: dict[str, Callable[[], Any]] = {"stepper": net.stepper, "NumPy": partial(in_numpy, net)}
     errors = {name: f"{task.error(list(map(make(), inputs))):.2%}" for name, make in makers.items()}
     steps = {name: make() for name, make in makers.items()}
     times = race({name: lambda step=step: list(map(step, inputs)) for name, step in steps.items()}, rounds=15)

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from convexsnn import analysis, plot
-from convexsnn.layers import ConvexSNN, Run, State
+from convexsnn.kernels.types import AnyState
+from convexsnn.layers import ConvexSNN, Run
 
 _COLOURS = ("tab:orange", "tab:green", "tab:purple")  # of the example neurons
 _RANKS = (0, 1 / 30, 1 / 8)  # their places by rate, as shares of the layer: the busiest, a busy one and a quiet one
@@ -65,7 +66,7 @@ def _currents(whole: Axes, zoom: Axes, pair: Tensor, dt: float, steps: Tensor, c
     zoom.tick_params(labelsize=8)
 
 
-def figure(layer: ConvexSNN, x: Tensor, run: Run, start: State, loss: Loss) -> Figure:
+def figure(layer: ConvexSNN, x: Tensor, run: Run, start: AnyState, loss: Loss) -> Figure:
     """Of one item's run from ``start``, which has recorded its events and its voltage."""
     assert run.events is not None and run.voltage is not None
     dt = layer.dt
