@@ -91,6 +91,12 @@ def uses(case: Case) -> dict[str, Use]:
         layer = cs.DynamicSNN(*system, max(N, 2), jump=0.1, gradient="surrogate", **options)
         return _both_passes(layer, x, on_the_bench)
 
+    def with_pieces() -> Use:
+        layer = cs.DynamicSNN(torch.zeros(M, M), torch.ones(M, _FEATURES), max(N, 2), num_pieces=40, dtype=dtype)
+        assert layer.pieces is not None
+        torch.nn.init.normal_(layer.pieces.weight)
+        return _both_passes(layer, x, lambda layer, x: [layer(x)[0]])
+
     def lif(layer: cs.LIF, x: Tensor) -> list[Tensor]:
         spikes, state = layer(x)
         return [spikes, state.voltage.real]
@@ -138,6 +144,7 @@ def uses(case: Case) -> dict[str, Use]:
         "simulate": _both_passes(cs.ConvexSNN(_FEATURES, M, N, dtype=dtype, **case.convex), x, simulate),
         "DynamicSNN": dynamic(refractory=2e-3, noise=[0.01] * max(N, 2), delay=case.convex.get("delay", 0.0)),
         "DynamicSNN, capped": dynamic(spikes_per_step=2, delay=case.convex.get("delay", 0.0)),
+        "DynamicSNN, pieces": with_pieces(),
         "LIF": _both_passes(cs.LIF(_FEATURES, N, dtype=dtype, **case.lif), x, lif),
         "LIF, adaptive": _both_passes(cs.LIF(_FEATURES, N, dtype=dtype, **adaptive), x, recorded),
         "Neurons": _both_passes(cs.Neurons(reset_voltage=-0.5, dtype=dtype), x @ A, recorded),

@@ -43,6 +43,7 @@ if TYPE_CHECKING:
         NeuronRun,
         Neurons,
         NeuronState,
+        Pieces,
         Population,
         Readout,
         RefractoryState,
@@ -50,11 +51,13 @@ if TYPE_CHECKING:
         Stack,
         State,
         Stepper,
+        SystemModel,
+        SystemState,
         Trial,
     )
     from convexsnn.layers import named as networks
     from convexsnn.ops.deferred import deferred_checks
-    from convexsnn.plasticity import STDP, BoundaryRule
+    from convexsnn.plasticity import STDP, BalanceRule, BoundaryRule, DynamicsRule, Following
     from convexsnn.regression.estimator import SpikingRegressor as SpikingRegressor
     from convexsnn.storage import load, save
 
@@ -64,6 +67,10 @@ __all__ = [
     "STDP",
     "Adaptation",
     "BoundaryRule",
+    "BalanceRule",
+    "DynamicsRule",
+    "Following",
+    "Pieces",
     "Cell",
     "CellRun",
     "CellState",
@@ -85,6 +92,8 @@ __all__ = [
     "Stack",
     "State",
     "Stepper",
+    "SystemModel",
+    "SystemState",
     "Trial",
     "analysis",
     "cells",
@@ -109,8 +118,10 @@ _HOMES = {
     **dict.fromkeys(("LIF", "ConvexSNN", "DaleSNN", "LIFNetwork", "LIFState", "Run", "State", "Trial"), "layers"),
     **dict.fromkeys(("Adaptation", "NetworkRun", "NeuronRun", "NeuronState", "Neurons", "Readout", "Stack"), "layers"),
     **dict.fromkeys(("Cell", "CellRun", "CellState", "LearnedDelay", "Population"), "layers"),
-    **dict.fromkeys(("DynamicSNN", "InTime", "RefractoryState", "Stepper"), "layers"),
-    **dict.fromkeys(("STDP", "BoundaryRule"), "plasticity"),
+    **dict.fromkeys(
+        ("DynamicSNN", "InTime", "Pieces", "RefractoryState", "Stepper", "SystemModel", "SystemState"), "layers"
+    ),
+    **dict.fromkeys(("STDP", "BalanceRule", "BoundaryRule", "DynamicsRule", "Following"), "plasticity"),
     **dict.fromkeys(("load", "save"), "storage"),
     "deferred_checks": "ops.deferred",
     "upgrade_exported": "_upgrade",

@@ -24,8 +24,10 @@ from convexsnn.layers import (
     Stack,
 )
 from convexsnn.layers.driven import Driven
+from convexsnn.layers.oversampled import Oversampled
 from convexsnn.layers.scaling import Affine, Compress, Shortcut
 from convexsnn.layers.stack import named_layers
+from convexsnn.layers.system_model import History, SystemModel
 from convexsnn.layers.wired import Delay, Graph, Scale
 
 
@@ -40,7 +42,15 @@ def _convex(layer: ConvexSNN) -> dict[str, Any]:
 
 def _dynamic(layer: DynamicSNN) -> dict[str, Any]:
     sizes = layer.in_features, layer.out_features, layer.num_neurons
-    return {"sizes": sizes, "threshold": layer.given_threshold, **_attributes(*layer.OPTIONS)(layer)}
+    pieces = 0 if layer.pieces is None else len(layer.pieces.centres)
+    if layer.pieces is not None:
+        _refuse_derived(layer.pieces)
+    return {
+        "sizes": sizes,
+        "threshold": layer.given_threshold,
+        "num_pieces": pieces,
+        **_attributes(*layer.OPTIONS)(layer),
+    }
 
 
 def _blank_system(inputs: int, dimensions: int, neurons: int) -> dict[str, Any]:
@@ -152,6 +162,7 @@ _MODULES: dict[type[nn.Module], Callable[[Any], dict[str, Any]]] = {
     LearnedDelay: lambda module: {"features": module.shape, **_attributes("max_delay", "width")(module)},
     Affine: _attributes("features"),
     Compress: _attributes("features"),
+    History: _attributes("features", "order", "memory"),
     Scale: _attributes("shape"),
     Delay: _attributes("shape", "longest"),
     nn.Linear: _with_bias("in_features", "out_features"),
@@ -213,6 +224,10 @@ def describe(module: nn.Module) -> dict[str, Any]:
         return {"type": type(module).__name__, "layer": describe(cast(nn.Module, module.layer))}
     if type(module) is Controller:
         return {"type": "Controller", "network": describe(module.network), "controls": module.out_features}
+    if type(module) is SystemModel:
+        return {"type": "SystemModel", "parts": [describe(part) for part in module.children()]}
+    if type(module) is Oversampled:
+        return {"type": "Oversampled", "layer": describe(module.layer), "steps": module.steps}
     if type(module) is Shortcut:
         return {"type": "Shortcut", "body": describe(module.body), "linear": describe(module.linear)}
     if type(module) not in (modules := _modules(type(module).__name__)):
@@ -246,6 +261,10 @@ def build(spec: dict[str, Any]) -> nn.Module:
     if spec["type"] == "Controller":
         estimator = cast(DynamicSNN, build(spec["network"]))
         return Controller(estimator, *np.zeros((2, spec["controls"], estimator.out_features)))
+    if spec["type"] == "SystemModel":
+        return SystemModel(*(cast(Any, build(part)) for part in spec["parts"]))
+    if spec["type"] == "Oversampled":
+        return Oversampled(build(spec["layer"]), spec["steps"])
     if spec["type"] == "Shortcut":
         return Shortcut(build(spec["body"]), cast(nn.Linear, build(spec["linear"])))
     arguments = dict(spec["arguments"])

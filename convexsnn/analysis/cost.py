@@ -23,9 +23,11 @@ from convexsnn.layers import (
     Readout,
 )
 from convexsnn.layers.in_time import clocked
+from convexsnn.layers.pieces import Pieces
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 _WITHOUT_SYNAPSES = (
+    Pieces,  # which count with their network
     nn.Embedding,
     nn.LayerNorm,
     nn.RMSNorm,
@@ -117,7 +119,12 @@ def _of_run(call: Call) -> Operations:
     run = layer.simulate(call.x, call.state, record="events")
     assert run.events is not None
     found = _of_spikes(layer, call.x, run.events[:, 2].bincount(minlength=layer.num_neurons).cpu().double())
-    return _sum(found, _product(run.readout, layer.feedback_weight)) if isinstance(layer, DynamicSNN) else found
+    if not isinstance(layer, DynamicSNN):
+        return found
+    if layer.pieces is not None:  # every piece has some share at every step
+        ones = run.readout.new_ones(1).expand(*run.readout.shape[:2], layer.pieces.weight.shape[2])
+        found = _sum(found, _product(ones, (layer.pieces.weight + layer.pieces.shared).flatten(0, 1)))
+    return _sum(found, _product(run.readout, layer.feedback_weight))
 
 
 def _of_spikes(layer: ConvexSNN | DaleSNN | DynamicSNN, x: Tensor, spikes: Tensor) -> Operations:
@@ -150,7 +157,7 @@ def operations(model: nn.Module, x: Tensor) -> dict[str, Operations]:
     A ``ConvexSNN`` or a ``DaleSNN`` multiplies its input once a trial, and each spike of the trial then reaches the
     neurons and the readouts that it is connected to. With ``tolerance`` or ``polish``, the spikes are not those that
     were simulated: they are what the layer's ``rates`` come to in its ``duration``, and so hold for its own ``jump``.
-    In time, such a layer multiplies its input at each step, and a ``DynamicSNN`` its readout too.
+    In time, such a layer multiplies its input at each step, and a ``DynamicSNN`` its readout and its pieces too.
 
     Returns:
         An entry for each layer that was called, by its name in ``named_modules``. That of the model itself is "".

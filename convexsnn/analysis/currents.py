@@ -54,6 +54,10 @@ def _fed(layer: DynamicSNN, sign: int, x: Tensor, run: Run, state: AnyState | No
     first = torch.zeros_like(run.readout[:1]) if state is None else state.readout[None]
     signals = torch.cat([x, torch.cat([first, run.readout])[: len(x)]], dim=2).cpu().double()
     weight = torch.cat([layer.forward_weight, layer.feedback_weight], dim=1).cpu().double()[chosen]
+    if layer.pieces is not None:
+        u, y = signals.to(layer.scale).split([layer.in_features, layer.out_features], dim=2)
+        signals = torch.cat([signals, layer.pieces(y, u).cpu()], dim=2)
+        weight = torch.cat([weight, layer.encoder.cpu()[chosen]], dim=1)
     return layer.dt * _part(sign, signals, weight)
 
 
@@ -81,7 +85,7 @@ def currents(
     Each term of ``V = Fx + Gb/λ - (GD + μI) r - T`` goes to one side by its sign: one term for each input,
     one for each neuron that fires, and the constant. So ``excitation - inhibition`` is the voltage above
     T, without its noise. For a ``DaleSNN``, T is its ``firing_threshold``. In a ``DynamicSNN`` each input, and each
-    dimension of the readout, is a current that the membrane filters.
+    dimension of the readout and of what its pieces give, is a current that the membrane filters.
 
     Args:
         x: the run's input, ``(time, batch, K)``.

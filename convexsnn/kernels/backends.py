@@ -10,7 +10,8 @@ import torch
 
 from convexsnn import _checks, _spikes, surrogates
 from convexsnn.errors import BackendWarning
-from convexsnn.kernels.contract import Backend
+from convexsnn.kernels.contract import Backend, LessonKernels
+from convexsnn.kernels.convex.reference import lessons as reference_lessons
 from convexsnn.kernels.host import OnHost
 from convexsnn.kernels.reference import backend as reference
 from convexsnn.kernels.surrogate_codes import SurrogateCode, encode
@@ -98,6 +99,15 @@ def _kernels(name: str, device: torch.device) -> Backend:
 def load(backend: str, device: torch.device) -> Backend:
     """The kernels for tensors on ``device``."""
     return _kernels(resolve(backend, device), device)
+
+
+def for_lessons(backend: str, device: torch.device) -> LessonKernels:
+    """The kernels of the rules that learn in time. Triton has none, and so its tensors are copied to the CPU's."""
+    if resolve(backend, device) == "reference" or resolve("auto", _checks.CPU) == "reference":
+        return reference_lessons
+    from convexsnn.kernels.convex.cpu import lessons as cpu
+
+    return cpu if device.type == "cpu" else OnHost(cpu, device)
 
 
 def check_surrogate(backend: str, surrogate: surrogates.SpikeFunction) -> None:

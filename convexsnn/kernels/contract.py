@@ -11,6 +11,7 @@ from torch import Tensor
 from convexsnn.kernels.cells.plan import Plan
 from convexsnn.kernels.cells.types import CellCotangent, CellGradients, CellProblem, CellResult
 from convexsnn.kernels.convex.boundary_types import Learner, Pace, Samples
+from convexsnn.kernels.convex.lesson_types import BalanceLesson, DynamicsLesson, Learned
 from convexsnn.kernels.convex.pair_types import Pair, PairTrial
 from convexsnn.kernels.convex.ramp_types import Accuracy, Solved
 from convexsnn.kernels.convex.steps_types import Cotangent, Record, StepsGradients, StepsProblem, StepsResult
@@ -96,6 +97,16 @@ class RuleKernels(Protocol):
 
     def boundary_step(self, sums: Tensor, before: Learner, pace: Pace, free: Tensor | None) -> Learner:
         """Apply the sums. ``free`` tells which entries of each ``(F_i, T_i)`` may change, or is None for all."""
+
+
+class LessonKernels(Protocol):
+    """Met by the module ``lessons`` of ``reference`` and of ``cpu``. Their steps are too small for a GPU."""
+
+    def learn_dynamics(self, problem: StepsProblem, lesson: DynamicsLesson) -> Learned:
+        """Follow the target from the first state, which is given, and move the pieces."""
+
+    def learn_balance(self, problem: StepsProblem, lesson: BalanceLesson) -> Learned:
+        """Step through time, and move F and G at each spike. N is at most ``MATRIX_LIMIT``."""
 
 
 class SolverKernels(Protocol):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from convexsnn import _checks
-from convexsnn.kernels.contract import Backend, SolverKernels
+from convexsnn.kernels.contract import Backend, LessonKernels, SolverKernels
 
 
 def _copied(value: Any, device: torch.device) -> Any:
@@ -24,7 +24,7 @@ def _copied(value: Any, device: torch.device) -> Any:
 class OnHost:
     """A back end that stands in for the CPU's."""
 
-    def __init__(self, kernels: Backend, device: torch.device) -> None:
+    def __init__(self, kernels: Backend | LessonKernels, device: torch.device) -> None:
         self._kernels = kernels
         self._device = device
 

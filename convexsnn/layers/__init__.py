@@ -11,11 +11,13 @@ from convexsnn.layers.in_time import InTime
 from convexsnn.layers.lif import LIF, LIFState
 from convexsnn.layers.lif_network import LIFNetwork
 from convexsnn.layers.neurons import Neurons
+from convexsnn.layers.pieces import Pieces
 from convexsnn.layers.population import Population
 from convexsnn.layers.readout import Readout
 from convexsnn.layers.records import CellRun, CellState, NetworkRun, NeuronRun, NeuronState
 from convexsnn.layers.stack import Stack
 from convexsnn.layers.stepper import Stepper
+from convexsnn.layers.system_model import SystemModel, SystemState
 from convexsnn.ops import first_release, second_release  # noqa: F401 (exported programs look for their ops)
 
 __all__ = [
@@ -35,6 +37,7 @@ __all__ = [
     "NeuronRun",
     "NeuronState",
     "Neurons",
+    "Pieces",
     "Population",
     "Readout",
     "RefractoryState",
@@ -42,5 +45,7 @@ __all__ = [
     "Stack",
     "State",
     "Stepper",
+    "SystemModel",
+    "SystemState",
     "Trial",
 ]

@@ -1,4 +1,4 @@
-"""A spike-coding network that is a linear dynamical system (Boerlin, Machens and Denève, 2013)."""
+"""A spike-coding network that is a dynamical system (Boerlin, Machens and Denève, 2013)."""
 
 import math
 from collections.abc import Iterable
@@ -15,7 +15,9 @@ from convexsnn.kernels.types import AnyState, State
 from convexsnn.layers import _code
 from convexsnn.layers._stepped import SteppedLayer, for_each_neuron, is_set
 from convexsnn.layers.convex import Run
+from convexsnn.layers.pieces import Pieces
 from convexsnn.ops import recurrence, shapes, steps, transforms
+from convexsnn.ops.pieces import ThroughPieces
 from convexsnn.surrogates import Competitive, SpikeFunction
 
 # Noise brings opposed neurons to threshold together, and they would then trade spikes without end. So thresholds rise
@@ -23,6 +25,9 @@ from convexsnn.surrogates import Competitive, SpikeFunction
 # either leaves a gap in which the readout lags, and less wastes spikes. Both are in standard deviations.
 _NOISE_ROOM = 2.0
 _NOISE_COST = 0.01
+# At exactly half a jump, a spike can leave the error as large as it was, and float32 then lets a few neurons pass it
+# round for ever, about once in ten million spikes. It is in jumps.
+_ROUNDING_ROOM = 0.005
 _SHORTEST_RUN = 1000  # steps that the budget allows for in any case, so that one large input does not exhaust it
 _LAG = 3.0  # jumps by which the readout may trail z before that counts as saturation. It is ten times the usual error.
 
@@ -45,8 +50,8 @@ class DynamicSNN(SteppedLayer):
     """A spiking network whose readout y follows ``dz/dt = Az + Bu``.
 
     Its voltages are ``V = Ge``, where e is its own error ``z - y``. A spike moves y by ``jump`` along the neuron's
-    direction, which takes as much from e. The readout is fed back, so that ``de/dt = -λe + (A + λ) y + Bu - Ds``. Each
-    option is an attribute that may be changed. Those not named here are as for ``ConvexSNN``.
+    direction, which takes as much from e. The readout is fed back, so that ``de/dt = -λe + (A + λ) y + Bu - Ds``.
+    Each option is an attribute that may be changed. Those not named here are as for ``ConvexSNN``.
 
     Args:
         A: ``(M, M)``, an array or a tensor. It becomes a parameter, as does B.
@@ -54,16 +59,19 @@ class DynamicSNN(SteppedLayer):
         num_neurons: at least 2M.
         jump: the size of a spike. The error is about a third of it in each dimension.
         leak: λ. A lower one takes fewer spikes to hold a value.
-        threshold: a number or N of them. By default the layer chooses: half a reset, and more with noise or a delay, so
-            that opposed neurons do not answer each other. With noise it then adds a small spike cost too. Assign None
-            to let it choose again.
+        threshold: a number or N of them. By default the layer chooses: half a reset, and more with noise or a
+            delay, so that opposed neurons do not answer each other. With noise it then adds a small spike cost too.
+            Assign None to let it choose again.
         scale: the unit of each dimension of z, in which ``jump``, ``threshold`` and ``noise`` are given. It is 1 by
             default, and is kept as a buffer.
         directions: ``(N, M)``, with rows of any length that point in all directions. It is kept as a buffer of unit
-            rows, and sets ``num_neurons``. By default they are spread at random, or with a ``delay`` along the axes.
+            rows, and sets ``num_neurons``. By default they are spread at random, or with a ``delay`` along the
+            axes.
+        num_pieces: with any, it has the module ``pieces``, which adds a nonlinear ``f(z, u)`` to ``dz/dt``, by
+            Euler's method. A ``DynamicsRule`` adds them by itself.
         max_spikes: the most that one item may fire for each second simulated. A run counts as 1,000 steps at least.
-        gradient: "implicit" differentiates the readout as the linear system itself, along the path that the spikes
-            took. "surrogate" goes back through the spikes, as the gradients of spikes and voltages always do.
+        gradient: "implicit" differentiates the readout as the system itself, along the path that the spikes
+                took. "surrogate" goes back through the spikes, as the gradients of spikes and voltages always do.
     """
 
     OPTIONS = (
@@ -96,6 +104,7 @@ class DynamicSNN(SteppedLayer):
         threshold: Any = None,
         scale: Any = 1.0,
         directions: Any = None,
+        num_pieces: int = 0,
         spike_cost: Any = 0.0,
         noise: Any = 0.0,
         delay: float = 0.0,
@@ -122,6 +131,8 @@ class DynamicSNN(SteppedLayer):
         self.register_buffer("scale", self._units(scale).to(**place))
         self.register_buffer("directions", self._unit_rows(directions, num_neurons, turned=not delay).to(**place))
         self.num_neurons = len(self.directions)
+        _checks.count("num_pieces", num_pieces, least=0)
+        self.pieces = Pieces(num_pieces, self.in_features, self.scale) if num_pieces else None
         self.jump = jump
         self.leak = leak
         self.dt = dt
@@ -276,6 +287,8 @@ class DynamicSNN(SteppedLayer):
         if self.given_threshold is not None:
             return for_each_neuron(self, "given_threshold", directions)
         threshold = CENTER * (self.jump + for_each_neuron(self, "spike_cost", directions))
+        if self.out_features > 1:  # in one dimension, opposed neurons round alike
+            threshold = threshold + _ROUNDING_ROOM * self.jump
         if is_set(self.noise):
             threshold = threshold + _NOISE_ROOM * for_each_neuron(self, "noise", directions)
         if self._stagger():
@@ -310,6 +323,7 @@ class DynamicSNN(SteppedLayer):
         conditions = self._conditions(u)._replace(
             own_cost=self._costs(u)[None, None],
             feedback=(self._feedback(system, dtype) / fading).to(dtype),
+            pieces=None if self.pieces is None else self.pieces._table(self.dt / fading, dtype),
             slack=self._slack(),
         )
         first, clock = self._start(state, batch, weights.bias), Clock(length, start=0, delay=self.delay_steps)
@@ -323,7 +337,7 @@ class DynamicSNN(SteppedLayer):
         return _LAG * self.jump + self._stagger() * reserves
 
     def _with_implicit_gradient(self, out: StepsResult, problem: StepsProblem, system: _Discrete) -> StepsResult:
-        """A change of A, B, u or the first readout moves the readout as it moves z. Each change has the value 0."""
+        """A change of a weight, u or the first readout moves the readout as it moves z. Each change has the value 0."""
 
         def change(value: Tensor) -> Tensor:
             return value - value.detach()
@@ -335,7 +349,11 @@ class DynamicSNN(SteppedLayer):
         if (current := problem.conditions.current) is not None:  # as far as it lies along the code
             span = problem.layer.dyn.span(self.dt)
             pushes = pushes + span * current.to(wide) @ torch.linalg.pinv(self.encoder.to(wide)).T
-        moved = recurrence.accumulated(change(pushes), system.transition).to(readout.dtype)
+        if (pieces := problem.conditions.pieces) is None:
+            moved = recurrence.accumulated(change(pushes), system.transition).to(readout.dtype)
+        else:
+            along = earlier.to(readout.dtype), problem.x, self._fading() * pieces, system.transition.detach()
+            moved = ThroughPieces.apply(pushes, *along).to(readout.dtype)
         return out._replace(
             readout=readout + moved,
             last_readout=out.last_readout.detach() + moved[-1],

@@ -88,3 +88,17 @@ def from_connectivity(F: Any, recurrent: Any, T: Any, **options: Any) -> ConvexS
         layer.raw_encoder.copy_(-weights["recurrent"])
         layer.encoder_floor.fill_(_NO_FLOOR)
     return layer
+
+
+def random_code(in_features: int, num_neurons: int = 20, **options: Any) -> ConvexSNN:
+    """A network that codes its input badly, for a ``BalanceRule`` to improve. See ``from_connectivity``.
+
+    Each neuron looks in a random direction, resets itself by half, and inhibits the others weakly and at random. As in
+    Brendel et al. (2020), the leak is 50, the thresholds are 0.5, there is a little noise, and one neuron fires a step.
+    """
+    _checks.count("in_features", in_features)
+    _checks.count("num_neurons", num_neurons)
+    _checks.dense_size("The recurrent weights", (num_neurons, num_neurons))
+    F = torch.nn.functional.normalize(torch.randn(num_neurons, in_features), dim=1)
+    recurrent = -0.2 * torch.rand(num_neurons, num_neurons) - 0.5 * torch.eye(num_neurons)
+    return from_connectivity(F, recurrent, 0.5, **{"leak": 50.0, "noise": 0.01, "spikes_per_step": 1, **options})

@@ -8,8 +8,10 @@ from torch import Tensor, nn
 
 from convexsnn import _checks
 
+_THINNEST = 1e-3
 
-class _WideConstants(nn.Module):
+
+class WideConstants(nn.Module):
     """Its buffers are in float64, and become float32 on their way to a device that has none."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -20,7 +22,7 @@ class _WideConstants(nn.Module):
         return super()._apply(convert, recurse)
 
 
-class Affine(_WideConstants):
+class Affine(WideConstants):
     """``(x - before) * scale + after`` on the last axis, with fixed constants.
 
     It computes in float64 and returns the input's floating dtype, so that a large offset costs no digits.
@@ -41,7 +43,7 @@ class Affine(_WideConstants):
         return ((x - self.before) * self.scale + self.after).to(x.dtype if x.is_floating_point() else self.scale.dtype)
 
 
-class Compress(_WideConstants):
+class Compress(WideConstants):
     """``asinh((x - centre) / knee)`` on the last axis: linear near the centre, and logarithmic far from it.
 
     A feature whose knee is 0 passes unchanged. Its dtypes are as for ``Affine``.
@@ -90,3 +92,17 @@ def standardiser(deviation: Tensor, mean: Tensor) -> Affine:
     affine.before.copy_(mean)
     affine.scale.copy_(torch.where(deviation > 0, 1 / deviation, 0))
     return affine
+
+
+def whitening(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """A matrix that makes the columns uncorrelated and of deviation 1, with the least turning; and its inverse.
+
+    It ignores a constant column, and stretches no direction by more than a thousand times, which would show only
+    rounding.
+    """
+    deviation, mean = moments(rows, correction=0)
+    unit = torch.where(deviation > 0, 1 / deviation, 0)
+    standard = (rows - mean) * unit
+    variances, axes = torch.linalg.eigh(standard.T @ standard / len(rows))
+    sizes = variances.clamp(min=_THINNEST**2).sqrt()
+    return (axes / sizes) @ axes.T * unit, deviation[:, None] * (axes * sizes) @ axes.T

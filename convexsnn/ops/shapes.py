@@ -13,6 +13,7 @@ from torch import Tensor
 from convexsnn import _checks
 from convexsnn.kernels.cells.program import Names
 from convexsnn.kernels.cells.types import CellProblem
+from convexsnn.kernels.convex.piece_types import piece_columns
 from convexsnn.kernels.convex.steps_types import StepsProblem
 from convexsnn.kernels.convex.types import Weights
 
@@ -92,6 +93,10 @@ def _check_conditions(problem: StepsProblem) -> None:
         if value.dtype != dtype:
             raise ValueError(f"{name} must be in {dtype}, got {value.dtype}")
     alike("The feedback", conditions.feedback, (M, M), x, source)
+    if (pieces := conditions.pieces) is not None:
+        if not (problem.is_fed_back() and pieces.dim() and pieces.numel()):
+            raise ValueError("pieces must not be empty, and need a network with feedback")
+        alike("pieces", pieces, (len(pieces), M, piece_columns(M, x.shape[-1])), x, source)
     if problem.is_fed_back() and problem.is_constant():
         raise ValueError("x must have an axis of time in a network with feedback")
 

@@ -153,6 +153,11 @@ def through_steps(
     carry_back: CarryBack, finish: Finish, encoder: Tensor, problem: StepsProblem, grad: Cotangent
 ) -> tuple[StepsGradients, Tensor]:
     """``steps_backward``, from a back end's two kernels and its G."""
+    if problem.conditions.pieces is not None:
+        raise NotImplementedError(
+            "The fused kernels cannot carry a surrogate gradient back through pieces. Differentiate only the readout, "
+            "with gradient='implicit', or use backend='reference'."
+        )
     (_, neurons, _), device = problem.sizes(), problem.x.device.type
     threads = torch.get_num_threads()
     size = threads * max(1, _TAPE_SIZE[device] // max(threads * problem.clock.length * neurons, 1))
@@ -163,5 +168,5 @@ def through_steps(
     state = (
         value.new_empty(0) if at_rest else value.clone() for value in (whole.readout, whole.inhibition, whole.pending)
     )
-    found = [whole.x, whole.forward_weight, *stored, *state, whole.current, whole.feedback.contiguous()]
-    return StepsGradients._make(found), status
+    of_conditions = whole.current, whole.feedback.contiguous(), problem.x.new_empty(0)
+    return StepsGradients._make([whole.x, whole.forward_weight, *stored, *state, *of_conditions]), status

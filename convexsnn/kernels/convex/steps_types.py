@@ -11,7 +11,7 @@ from convexsnn.kernels.convex.types import Layer, Window
 # A network with feedback is in a ping-pong once its spikes have moved the voltages this many times as far as its
 # inflow did, times √M. Neurons along the axes, the worst of the usual codes, take up to √M times as much.
 WASTE = 3.0
-SPARE_SPIKES = 20  # that it may fire on top of that, for the onset
+SPARE_SPIKES = 100  # that it may fire on top of that: for the onset, or a flurry among nearly opposed neurons
 _SPARE_RATE = 0.1  # spikes a step, likewise
 _SPONTANEOUS = 4.0  # and with noise, so many for each neuron and time constant: twice what the layer's own choices give
 
@@ -39,12 +39,13 @@ class Conditions(NamedTuple):
     noise_scale: Tensor | None = None  # a factor on the noise
     # W, (M, M). With it there is no drive. Each step adds Fx + GWy to the voltages, with y from the step before.
     feedback: Tensor | None = None
+    pieces: Tensor | None = None  # which add to that Wy; see ``piece_types``
     refractory: int = 0  # the fewest steps between two spikes of a neuron
     spikes_per_step: int = 0  # of all neurons together, or 0 for any number
     slack: float = 0.0  # how far above threshold a neuron may be after its spike, and not count as behind
 
     def tensors(self) -> tuple[Tensor | None, ...]:
-        return self.current, self.silenced_when, self.own_cost, self.noise_scale, self.feedback
+        return self.current, self.silenced_when, self.own_cost, self.noise_scale, self.feedback, self.pieces
 
     def is_limited(self) -> bool:
         """Whether a neuron can be kept from firing though it is above threshold, even without a delay."""
@@ -218,6 +219,7 @@ class StepsGradients(NamedTuple):
     pending: Tensor
     current: Tensor
     feedback: Tensor
+    pieces: Tensor
 
 
 def differentiable_parts(problem: StepsProblem) -> dict[str, Tensor | None]:

@@ -1,4 +1,4 @@
-"""One time step of one item, which both ``steps`` and the stepper repeat.
+"""One time step of one item, which ``steps``, the stepper and the rules repeat; and how a run begins and ends.
 
 ``varied`` is None in a plain run. Numba then leaves out all that it guards, and so that run pays nothing for it.
 """
@@ -11,6 +11,7 @@ import numpy as np
 from convexsnn._arrays import Array
 from convexsnn.kernels.convex.cpu.bursts import Limits, no_burst, one_more
 from convexsnn.kernels.convex.cpu.network import Derived, Stored
+from convexsnn.kernels.convex.cpu.pieces import OFFSETS, add_push, find_blend, table_of
 from convexsnn.kernels.convex.cpu.synapses import row_of
 from convexsnn.kernels.convex.steps_types import SPARE_SPIKES, WASTE, Clock, StepsProblem
 from convexsnn.kernels.cpu.compiling import allocating, helper, inline
@@ -27,9 +28,10 @@ from convexsnn.kernels.cpu.simd import (
     padded,
     zero_row,
     zero_rows,
+    zeros,
 )
 from convexsnn.kernels.reference.noise import WINDOW, pool_on_host
-from convexsnn.kernels.status import DONE, NOT_FINITE, OVER_BUDGET, SATURATED, STUCK
+from convexsnn.kernels.status import BEHIND, DONE, NOT_FINITE, OVER_BUDGET, OVERFLOW, PING_PONG, SATURATED, STUCK
 
 _NONE_SILENCED = np.zeros((0, 0, 0), np.bool_)
 _NO_KEYS = np.zeros(0, np.int64)
@@ -42,6 +44,7 @@ class Given(NamedTuple):
     drive: Array  # Fx if it is constant, (batch, N)
     x: Array  # or else (steps, batch, K), and F; without F, it is the drive of each step
     weight: Array
+    pieces: Array  # as ``cpu.pieces`` holds them
     silenced: Array  # as ``Conditions.silenced_when``
     readout: Array  # of the first state, as are the next three
     inhibition: Array
@@ -73,6 +76,7 @@ class Given(NamedTuple):
             drive=drive,
             x=x_steps,
             weight=weight,
+            pieces=no_cube if conditions.pieces is None else table_of(conditions.pieces),
             silenced=_NONE_SILENCED if conditions.silenced_when is None else array(conditions.silenced_when),
             readout=no_rows if first.readout is None else array(first.readout),
             inhibition=no_rows if first.inhibition is None else array(first.inhibition),
@@ -135,9 +139,22 @@ class Item(NamedTuple):
     weight: Array  # Fᵀ, with zero rows up to a whole pass
     bias: Array
     readout: Array
+    push: Array  # what is fed back beside Wy
+    blend: Array  # of the pieces
     total: Array  # of the readout since ``start``, in float64
     counts: Array  # since ``start``
     occupied: Array  # whether each slot of the ring of pending spikes may hold any
+
+
+class SpikeCounts(NamedTuple):
+    """A ``SpikeLog`` with no room."""
+
+    codes: Array
+    fired: Array
+
+    @staticmethod
+    def of(batch: int) -> "SpikeCounts":
+        return SpikeCounts(np.empty((batch, 0), np.int64), np.zeros(batch, np.int64))
 
 
 class Now(NamedTuple):
@@ -173,6 +190,8 @@ def blank_item(given: Given, stored: Stored) -> Item:
         weight=weight,
         bias=stored.bias,
         readout=empty((outputs,), raw.dtype),
+        push=zeros((outputs,), raw.dtype),
+        blend=empty((OFFSETS + outputs, given.pieces.shape[2]), raw.dtype),
         total=empty((outputs,), np.float64),
         counts=empty((neurons,), np.int64),
         occupied=empty((given.clock.delay,), np.bool_),
@@ -193,6 +212,8 @@ def has_finite_weights(given: Given, varied: Varied | None, net: Derived) -> boo
     if varied is not None:
         finite &= _all_rows_finite(varied.cost[0]) & _all_rows_finite(varied.noise[0])
         finite &= _all_rows_finite(varied.feedback)
+        for m in range(len(given.pieces)):
+            finite &= _all_rows_finite(given.pieces[m])
     return finite
 
 
@@ -243,9 +264,14 @@ def _at(values: Array, step: int, item: int) -> tuple[int, int]:
 
 
 @inline
-def _add_feedback(inflow: Array, y: Array, varied: Varied, net: Derived) -> None:
+def _add_feedback(state: Item, given: Given, varied: Varied, net: Derived, now: Now) -> None:
+    inflow, y = state.inflow, state.readout
+    if len(given.pieces):
+        find_blend(given.pieces, y, state.blend)
+        fill(state.push, 0)
+        add_push(given.pieces, state.blend, given.x[now.step, now.item], state.push)
     for k in range(len(y)):
-        push = like(y[k], 0)
+        push = state.push[k]
         for j in range(len(y)):
             push += varied.feedback[k, j] * y[j]
         for i in range(len(inflow)):
@@ -259,7 +285,7 @@ def _flow_in(state: Item, given: Given, varied: Varied, net: Derived, now: Now) 
     for i in range(len(inflow)):
         inflow[i] = state.fed[i]
     if len(varied.feedback):
-        _add_feedback(inflow, state.readout, varied, net)
+        _add_feedback(state, given, varied, net, now)
     if len(varied.current):
         current, span = varied.current[_at(varied.current, now.step, now.item)], like(z[0], given.span)
         if not all_finite(current):
@@ -523,3 +549,35 @@ def begin(state: Item, given: Given, varied: Varied | None, net: Derived, item: 
             copy_row(given.pending[item, age], ring[(slot + age) % len(ring)])
             finite &= all_finite(given.pending[item, age])
     return finite and all_finite(y) and all_finite(z) and (not len(given.drive) or all_finite(state.drive))
+
+
+@inline
+def first_slot(given: Given) -> int:
+    """That with which the ring ends the run with its oldest spikes first."""
+    return -given.clock.length % max(given.clock.delay, 1)
+
+
+@inline
+def finish(state: Item, given: Given, item: int, result: Any) -> None:
+    counted = max(given.clock.length - given.clock.start, 1)
+    copy_row(state.inhibition, result.last_inhibition[item])
+    copy_row(state.readout, result.last_readout[item])
+    copy_row(state.resting, result.last_resting[item])
+    for k in range(len(state.total)):
+        result.mean[item, k] = state.total[k] / counted
+    for i in range(len(state.counts)):
+        result.rates[item, i] = state.counts[i] / (counted * given.dt)
+
+
+@inline
+def verdict(
+    state: Item, given: Given, varied: Varied | None, net: Derived, item: int, tally: Tally, spikes: int
+) -> int:
+    """The status of a run that has taken all its steps."""
+    if not all_finite(state.readout):
+        return OVERFLOW
+    if varied is not None and is_ping_pong(state, varied, net, item, tally, spikes, given.clock.length):
+        return PING_PONG
+    if tally.saturated > given.patience:
+        return SATURATED
+    return BEHIND if 0 < tally.saturated == given.clock.length else DONE

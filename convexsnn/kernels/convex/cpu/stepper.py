@@ -11,6 +11,7 @@ from convexsnn.kernels.convex.cpu.one_step import (
     Given,
     Item,
     Now,
+    SpikeCounts,
     Tally,
     Varied,
     advance,
@@ -44,13 +45,6 @@ class _Held(NamedTuple):
     steps: Array  # the one count of them
 
 
-class _Counts(NamedTuple):
-    """A ``SpikeLog`` with no room."""
-
-    codes: Array
-    fired: Array
-
-
 @inline
 def _state_of(item: int, scratch: Item, held: _Held, result: Any) -> Item:
     return Item(
@@ -64,6 +58,8 @@ def _state_of(item: int, scratch: Item, held: _Held, result: Any) -> Item:
         weight=scratch.weight,
         bias=scratch.bias,
         readout=result.last_readout[item],
+        push=scratch.push,
+        blend=scratch.blend,
         total=scratch.total,
         counts=scratch.counts,
         occupied=held.occupied[item],
@@ -156,7 +152,7 @@ class Loop:
             status=np.zeros(batch, np.int64),
             steps=np.zeros(1, np.int64),
         )
-        log = _Counts(np.empty((batch, 0), np.int64), np.zeros(batch, np.int64))
+        log = SpikeCounts.of(batch)
         packed = Packed((given, varied, *_set_up(given, stored), self._held, self._result, log))
         self.is_finite, self.step = packed.bound(_begin)(), packed.bound(_step)
         self.x, self.current, self.silenced = given.x[0], varied.current[0], given.silenced[0]

@@ -18,33 +18,22 @@ from convexsnn.kernels.convex.cpu.one_step import (
     advance,
     begin,
     blank_item,
+    finish,
+    first_slot,
     fresh_tally,
     has_finite_weights,
-    is_ping_pong,
+    verdict,
 )
 from convexsnn.kernels.convex.steps_types import Record, StepsProblem, StepsResult, result_shapes
 from convexsnn.kernels.cpu.compiling import inline, kernel
-from convexsnn.kernels.cpu.simd import all_finite, copy_row
 from convexsnn.kernels.cpu.threads import FAILED, over_batch, spikes_a_call
-from convexsnn.kernels.status import BEHIND, DONE, NOT_FINITE, OVERFLOW, PING_PONG, SATURATED
-
-
-@inline
-def _finish(state: Item, given: Given, item: int, result: Any) -> None:
-    counted = max(given.clock.length - given.clock.start, 1)
-    copy_row(state.inhibition, result.last_inhibition[item])
-    copy_row(state.readout, result.last_readout[item])
-    copy_row(state.resting, result.last_resting[item])
-    for k in range(len(state.total)):
-        result.mean[item, k] = state.total[k] / counted
-    for i in range(len(state.counts)):
-        result.rates[item, i] = state.counts[i] / (counted * given.dt)
+from convexsnn.kernels.status import DONE, NOT_FINITE, SATURATED
 
 
 @inline
 def _run_item(item: int, given: Given, varied: Varied | None, net: Derived, state: Item, result: Any, log: Any) -> int:
     length, _, delay = given.clock
-    slot = -length % max(delay, 1)  # so that the ring ends with its oldest spikes first
+    slot = first_slot(given)
     if not begin(state, given, varied, net, item, result.last_pending[item], slot):
         return NOT_FINITE
     tally = Tally(0, 0, 0.0)
@@ -55,14 +44,8 @@ def _run_item(item: int, given: Given, varied: Varied | None, net: Derived, stat
         if status != DONE:
             return status
         slot = slot + 1 if slot + 1 < delay else 0
-    _finish(state, given, item, result)
-    if not all_finite(state.readout):
-        return OVERFLOW
-    if varied is not None and is_ping_pong(state, varied, net, item, tally, log.fired[item], length):
-        return PING_PONG
-    if tally.saturated > given.patience:
-        return SATURATED
-    return BEHIND if 0 < tally.saturated == length else DONE
+    finish(state, given, item, result)
+    return verdict(state, given, varied, net, item, tally, log.fired[item])
 
 
 @kernel

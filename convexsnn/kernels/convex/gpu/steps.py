@@ -13,6 +13,7 @@ from convexsnn.kernels.convex.gpu import conditions
 from convexsnn.kernels.convex.gpu.bursts import Limits, no_burst, one_more, status_of
 from convexsnn.kernels.convex.gpu.conditions import Varied, gated, inflow_of, with_own_cost
 from convexsnn.kernels.convex.gpu.network import Derived, derive
+from convexsnn.kernels.convex.gpu.pieces import push_of
 from convexsnn.kernels.convex.gpu.synapses import Synapses, column_of, decode, encode, row_of
 from convexsnn.kernels.convex.steps_types import Record, StepsProblem, StepsResult, result_shapes
 from convexsnn.kernels.gpu import tiles
@@ -240,6 +241,7 @@ def _steps(
     own_costs: Value,
     noise_scales: Value,
     slow: Value,
+    pieces: Value,
     mean_reset: Value,
     resting: Value,
     current_step: Number,
@@ -248,6 +250,7 @@ def _steps(
     mask_item: Number,
     cost_item: Number,
     noise_item: Number,
+    H: Number,
     refractory: Number,
     spikes_per_step: Number,
     slack: Number,
@@ -324,6 +327,8 @@ def _steps(
         y = kept * y - moved * b
         top, neuron, late = tl.full((), -float("inf"), real), tl.zeros((), tl.int32), tl.zeros((), tl.int32)
         leaving = tl.zeros_like(y)
+        if pieces is not None:
+            push = push_of(pieces, earlier, x + here * K, H, M, K, ROWS)
         if DELAY:  # a ring of D s runs beside that of the spikes s
             slot = item * DELAY + (t + shift) % DELAY
             arriving = tl.load(bounces + slot * M + k, k < M, 0)
@@ -337,6 +342,8 @@ def _steps(
             z = kept * fetch(z, rows.inhibition + at, at < N, S) - moved * fetch(pull, pulls + at, at < N, S)
             if currents is not None or slow is not None:
                 inflow = inflow_of(varied, drive, earlier, moved, t, at, net, S)
+                if pieces is not None:
+                    inflow += encode(push, at, net, S)
                 z, arrived_finite = z - inflow, arrived_finite & is_finite(inflow)
             if slow is not None:
                 drive, largest = tl.zeros_like(drive), tl.maximum(largest, tl.max(tl.abs(inflow), 0))

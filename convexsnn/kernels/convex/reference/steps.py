@@ -13,6 +13,7 @@ from torch import Tensor
 from convexsnn import _checks
 from convexsnn.kernels.convex.reference.bursts import Burst
 from convexsnn.kernels.convex.reference.network import named_weights, network_of
+from convexsnn.kernels.convex.reference.pieces import Blend
 from convexsnn.kernels.convex.reference.surrogates import pull_back
 from convexsnn.kernels.convex.reference.synapses import inhibition, one_spike
 from convexsnn.kernels.convex.steps_types import (
@@ -194,6 +195,8 @@ def _inflow(problem: StepsProblem, net: Network, step: int, given: Tensor, y: Te
         inflow = inflow + span * _at_step(conditions.current, step)
     if conditions.feedback is not None:
         inflow = inflow + given + y @ conditions.feedback.T @ net.encoder.T
+    if conditions.pieces is not None:
+        inflow = inflow + Blend.at(conditions.pieces, y).push(conditions.pieces, problem.x[step]) @ net.encoder.T
     return inflow
 
 
@@ -259,6 +262,7 @@ def named_inputs(problem: StepsProblem) -> dict[str, Tensor]:
         named = {"u": x, "exp(A dt)": conditions.feedback, "B": weight}
     given = {f"state.{name}": value for name, value in problem.first._asdict().items() if value is not None}
     own = {"current": conditions.current, "spike_cost": conditions.own_cost, "noise": conditions.noise_scale}
+    own["pieces"] = conditions.pieces
     present = {name: value for name, value in own.items() if value is not None}
     return {**present, **named, **named_weights(network_of(problem.layer)), **given}
 
