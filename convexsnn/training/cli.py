@@ -20,7 +20,7 @@ from convexsnn.errors import SimulationError
 from convexsnn.training import configuration
 
 _FREE_TEXT = (*configuration.PATHS, "data.target", "data.weights", "data.sheet")
-_LISTS_OF_NAMES = ("data.features", "data.exclude", "data.categories")
+_LISTS_OF_NAMES = ("data.features", "data.inputs", "data.exclude", "data.categories")
 _IN_QUOTES = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _NAME_IN_A_LIST = re.compile(rf"(?:^|,)(?:\s*({_IN_QUOTES})\s*(?=,|$)|([^,]*))")
 

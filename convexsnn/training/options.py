@@ -49,7 +49,7 @@ def _check_rule(rule: DictConfig) -> None:
     for key, value in rule.items():
         if key == "schedule":
             _options.choice("rule.schedule", value, ("constant", "linear", "cosine", "exponential"))
-        elif key != "name" and (value is not None or rule.name != "search"):
+        elif key != "name" and (value is not None or rule.name not in ("search", "dynamics")):
             _options.number(f"rule.{key!s}", value)
 
 

@@ -21,6 +21,8 @@ _CLASSES = {
     "compressed_sensing": "solvers.CompressedSensing",
     "sudoku": "sudoku.Sudoku",
     "control": "control.Control",
+    "dynamics": "dynamics.experiment.Dynamics",
+    "efficient_coding": "efficient_coding.EfficientCoding",
     "dictionary": "dictionary.Dictionary",
     "geometry": "geometry.ToyGeometry",
     "geometry_mnist": "geometry.DigitGeometry",

@@ -1,7 +1,6 @@
 """A user's sequences, from a ``.npz`` file."""
 
 import contextlib
-import zipfile
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,9 +8,9 @@ import numpy as np
 import torch
 
 from convexsnn._arrays import Array
+from convexsnn.training.experiments import archives
 from convexsnn.training.experiments.sequences.data import NO_LABEL, Labelled
 
-_MOST_BYTES = 2**33  # of the arrays, once unpacked
 _MOST_CLASSES = 1000  # beyond it, y is surely a measurement
 _NAMES = ("x", "y", "lengths", "groups")  # of the arrays. Those of a test set end in _TEST.
 _TEST = "_test"
@@ -59,31 +58,15 @@ class _Part(NamedTuple):
 def _arrays(path: str) -> tuple[dict[str, Any], list[str]]:
     """Those with known names, and the names of the others."""
     known = [*_NAMES, *(name + _TEST for name in _NAMES)]
-    with open(path, "rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                size = sum(member.file_size for member in archive.infolist())
-                names = [name.removesuffix(".npy") for name in archive.namelist()]
-        except Exception:
-            raise ValueError("it is not a .npz file, or it is truncated: write it with numpy.savez") from None
-        if size > _MOST_BYTES:
-            raise ValueError(f"it holds more than the limit of {_MOST_BYTES / 2**30:g} GiB: use a sample of its items")
-        if not ({"x", "y"} <= set(names) or {"x_test", "y_test"} <= set(names)):
-            raise ValueError(f"it must hold the arrays x and y, but it holds {', '.join(names[:9]) or 'nothing'}")
-        if misnamed := [name for name in names if name.lower() in ("length", "lens", "lengths") and name != "lengths"]:
-            raise ValueError(f"its array {misnamed[0]} must be called lengths")
-        file.seek(0)
-        try:
-            with np.load(file) as content:
-                arrays = {name: np.asarray(content[name]) for name in known if name in names}
-            return arrays, [name for name in names if name not in known]
-        except Exception as error:  # NumPy and zlib raise many kinds
-            if "Object arrays" in str(error):
-                raise ValueError(
-                    "it holds Python objects, which are not read. Pad sequences of unequal length into one array, "
-                    "and give their lengths; store names as an array of strings"
-                ) from None
-            raise ValueError(f"it is damaged ({error})") from None
+    names = archives.names_in(path)
+    if not ({"x", "y"} <= set(names) or {"x_test", "y_test"} <= set(names)):
+        raise ValueError(f"it must hold the arrays x and y, but it holds {', '.join(names[:9]) or 'nothing'}")
+    if misnamed := [name for name in names if name.lower() in ("length", "lens", "lengths") and name != "lengths"]:
+        raise ValueError(f"its array {misnamed[0]} must be called lengths")
+    advice = (
+        "Pad sequences of unequal length into one array, and give their lengths; store names as an array of strings"
+    )
+    return archives.arrays_in(path, known, advice), [name for name in names if name not in known]
 
 
 def _checked_x(x: Array) -> Array:

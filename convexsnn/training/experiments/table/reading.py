@@ -39,14 +39,14 @@ class Dataset(NamedTuple):
         return zlib.crc32(np.column_stack([x, self.y, *weighted]).tobytes())
 
 
-def _names(given: Any) -> list[str]:
+def names_of(given: Any) -> list[str]:
     if given is None:
         return []
     listed = given if isinstance(given, ListConfig) else [given]
     return [str(name) for name in listed]
 
 
-def _find_all(table: Table, names: list[str]) -> list[int]:
+def find_all(table: Table, names: list[str]) -> list[int]:
     """A name with a comma in it arrives from the command line in pieces."""
     known, places = set(map(key, table.names)), []
     while names:
@@ -75,7 +75,7 @@ def _usable(table: Table, places: list[int], text: set[int], asked_for: set[int]
 
 def _features(table: Table, data: DictConfig, taken: list[int]) -> tuple[list[int], set[int]]:
     """Their places, and which of them hold categories. ``taken`` are the target and the weights."""
-    listed, excluded, forced = (_find_all(table, _names(data.get(k))) for k in ("features", "exclude", "categories"))
+    listed, excluded, forced = (find_all(table, names_of(data.get(k))) for k in ("features", "exclude", "categories"))
     places = table.others(*taken, *excluded) if data.features is None else [p for p in listed if p not in excluded]
     text = {place for place in places if place in forced or not numbers.holds_numbers(table.columns[place])}
     places = _usable(table, places, text, {*listed, *forced})
@@ -123,9 +123,9 @@ def read(data: DictConfig) -> Dataset:
     """It prints its notes. A run that is resumed may lack the keys that are read with ``get``."""
     missing = data.get("missing", "error")
     _checks.choice("data.missing", missing, examples.MISSING)
-    outputs = [str(data.target), *_names(data.get("weights"))[:1]]
+    outputs = [str(data.target), *names_of(data.get("weights"))[:1]]
     options = {"encoding": data.encoding, "decimal": data.decimal, "sheet": data.sheet, "header": data.get("header")}
-    table = read_table(data.path, [*outputs, *_names(data.features)], **options)
+    table = read_table(data.path, [*outputs, *names_of(data.features)], **options)
     taken = [table.find(name) for name in outputs]
     if len(table.rows) < _LEAST_ROWS:
         raise ValueError(f"{data.path} has {len(table.rows)} rows of data, and a fit needs at least {_LEAST_ROWS}")
