@@ -20,6 +20,7 @@ nav:
       - own_neurons.md
       - nir.md
       - learning.md
+      - learning_in_time.md
       - dale.md
       - solvers.md
       - geometry.md
