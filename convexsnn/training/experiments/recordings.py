@@ -114,7 +114,10 @@ def _check_no_row_is_missing(table: Table) -> None:
             return
     steps = np.diff(table.rows)
     if len(steps) and (uneven := steps != steps.min()).any():
-        raise ValueError(f"{table.path}: a sample is missing after row {table.rows[uneven.argmax()]}. {_NO_GAPS}.")
+        raise ValueError(
+            f"{table.path}: a sample seems to be missing after row {table.rows[uneven.argmax()]}, since the next row "
+            f"holds none. If it is not, delete that row. {_NO_GAPS}."
+        )
 
 
 def _columns(given: Any) -> list[str]:
