@@ -17,6 +17,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 docs: .venv/.dev
+	$(BIN)/python docs/pictures.py
 	$(BIN)/mkdocs build --strict
 
 notebooks: .venv/.dev

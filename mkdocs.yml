@@ -10,25 +10,32 @@ theme:
 
 nav:
   - index.md
-  - Manual:
+  - tutorial.md
+  - Convex layers:
       - model.md
       - layers.md
+      - torch.md
+      - dale.md
+      - learning.md
+  - In time:
       - dynamics.md
       - control.md
+      - learning_in_time.md
       - probing.md
+  - LIF and other neurons:
       - neurons.md
       - own_neurons.md
       - nir.md
-      - learning.md
-      - learning_in_time.md
-      - dale.md
-      - solvers.md
       - geometry.md
-      - experiments.md
-      - own_experiment.md
+  - Your problems and data:
+      - solvers.md
       - regression.md
       - tables.md
       - sequences.md
+  - Training runs:
+      - experiments.md
+      - own_experiment.md
+  - About:
       - benchmarks.md
       - code.md
   - Reference:
