@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import os
 import re
 import sys
@@ -31,13 +32,28 @@ def config_folder() -> Path:
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
+@contextlib.contextmanager
+def _importing() -> Iterator[None]:
+    """Torch and Lightning make a million objects that never die. Searching them for garbage takes seconds."""
+    if "convexsnn.training.run" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _job(cfg: DictConfig) -> None:
     launch = HydraConfig.get()
     try:
         sweep = Path(launch.runtime.output_dir) if launch.mode == RunMode.MULTIRUN else None
         command = list(launch.overrides.task)
         cfg = configuration.prepare(cfg, command, sweep)
-        from convexsnn.training.run import run  # slow to import, so it comes after the checks
+        with _importing():
+            from convexsnn.training.run import run  # slow to import, so it comes after the checks
 
         run(cfg, command)
     except KeyboardInterrupt:
