@@ -9,7 +9,7 @@ train: .venv/.runtime
 	$(BIN)/python train.py $(ARGS)
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal --durations 10
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --durations 10 $(if $(PART),tests/$(PART))
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

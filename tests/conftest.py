@@ -1,15 +1,65 @@
+import gc
 import importlib.util
 import os
 import signal
 import sys
+from dataclasses import replace
 
-import pytest
-import torch
+# Whatever would steer a run, in this process or in those that it starts.
+STEERING = ("WANDB_", "SLURM_", "HYDRA_", "TRITON_INTERPRET", "NUMBA_DISABLE_JIT", "PYTHONWARNINGS", "MASTER_")
+for name in list(os.environ):
+    if name.startswith(STEERING) or name in ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "WORLD_SIZE"):
+        del os.environ[name]
+# The workers already fill the cores, so a second thread of theirs would only spin. It must be set before NumPy loads.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", MPLBACKEND="agg")
+gc.disable()  # until all is imported
+
+import pytest  # noqa: E402
+import torch  # noqa: E402
+from matplotlib.figure import Figure  # noqa: E402
 
 if not torch.cuda.is_available():
-    os.environ.setdefault("TRITON_INTERPRET", "1")
+    os.environ["TRITON_INTERPRET"] = "1"
 
 pytest.register_assert_rewrite("helpers")
+
+
+def pytest_collection_finish():
+    """Each full collection would otherwise walk the million objects that the imports have made."""
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 20)
+    gc.enable()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _with_a_quicker_interpreter():
+    """Triton's spends over half of its time on two things that change no result.
+
+    It prepares its language again at each call of a helper, where once for each module and launch will do. And it
+    computes checks for overflow, which it reads only in its debug mode.
+    """
+    if torch.cuda.is_available() or not importlib.util.find_spec("triton"):
+        yield
+        return
+    from triton.runtime.interpreter import InterpretedFunction, interpreter_builder
+
+    launch, call, prepared = InterpretedFunction.run, InterpretedFunction.__call__, set()
+
+    def launch_afresh(kernel, *args, **kwargs):
+        prepared.clear()
+        return launch(kernel, *args, **kwargs)
+
+    def call_prepared(helper, *args, **kwargs):
+        if helper.fn.__module__ in prepared:
+            return helper.rewrite()(*args, **kwargs)
+        prepared.add(helper.fn.__module__)
+        return call(helper, *args, **kwargs)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(InterpretedFunction, "run", launch_afresh)
+        patch.setattr(InterpretedFunction, "__call__", call_prepared)
+        patch.setattr(interpreter_builder, "options", replace(interpreter_builder.options, sanitize_overflow=False))
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -40,3 +90,17 @@ def tiling(request, monkeypatch):
         if importlib.util.find_spec("triton"):
             monkeypatch.setattr("convexsnn.kernels.gpu.tiles.MOST_NEURONS", 8)
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def _sketching(request, monkeypatch):
+    """A run's figures are still drawn, but once and small. Laying them out would take a third of a short run's time."""
+    if "as_users_get_them" in request.keywords:
+        return
+    save = Figure.savefig
+
+    def sketch(figure, *args, **options):
+        figure.set_layout_engine(None)
+        save(figure, *args, **options | {"dpi": 30, "bbox_inches": None})
+
+    monkeypatch.setattr(Figure, "savefig", sketch)

@@ -53,8 +53,10 @@ def blocks(page, language):
 
 
 def clean_environment(**extra):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("WANDB_", "SLURM_", "TRITON_INTERPRET"))}
-    return {**environment, "OMP_NUM_THREADS": "1", **extra}
+    """Without what the tests have set for themselves. Bytecode may be kept, since many processes import the same."""
+    left_out = "WANDB_", "SLURM_", "TRITON_INTERPRET", "PYTHONDONTWRITEBYTECODE"
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(left_out)}
+    return {**environment, **extra}
 
 
 def python(*arguments, cwd=ROOT, **environment):

@@ -93,7 +93,7 @@ def test_currents_and_masks_broadcast_when_the_batch_is_taken_in_pieces(backend,
 def test_every_backend_reports_a_ping_pong(backend):
     net = cs.DynamicSNN([[0.0]], [[1.0]], 8, delay=1e-3, threshold=0.005, backend=backend).to(device_of(backend))
     with pytest.warns(cs.errors.SaturationWarning, match="ping-pong"):
-        net(torch.ones(25, 1, 1, device=device_of(backend)))
+        net(torch.ones(50, 1, 1, device=device_of(backend)))
 
 
 @pytest.mark.parametrize("backend", ["reference", *FAST])

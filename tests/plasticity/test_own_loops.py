@@ -30,8 +30,9 @@ def fit(rank, ranks):
 
 
 if __name__ == "__main__":
+    Model()(torch.ones(1, 2), torch.ones(1, 1))  # so that the kernels are loaded only once
+    torch.multiprocessing.start_processes(fit, (2,), nprocs=2, start_method="fork")
     fit(0, 1)
-    torch.multiprocessing.spawn(fit, (2,), nprocs=2)
 """
 
 

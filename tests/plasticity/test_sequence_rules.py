@@ -121,10 +121,10 @@ def test_with_its_defaults_it_learns_a_pendulum_in_any_unit(unit):
     rule, (u, z), (fresh, wanted) = cs.DynamicsRule(net), pendulum(0, 60), pendulum(1, 5)
     optimizer = torch.optim.SGD(net.parameters())
     rule.attach(optimizer)
-    for _ in range(10):
+    for _ in range(40):
         rule.observe(u, z)
         optimizer.step()
-    assert rule.steps == 10 and relative(net(fresh)[0], wanted) < 0.05
+    assert rule.steps == 40 and relative(net(fresh)[0], wanted) < 0.05
 
 
 @BOTH

@@ -22,6 +22,7 @@ def logged(folder, name):
     return dict(rows[["step", name]].dropna().to_numpy().tolist())
 
 
+@pytest.mark.as_users_get_them
 def test_the_curves_begin_with_the_untrained_model_and_are_drawn(tmp_path, monkeypatch):
     monkeypatch.setattr(Dashboard, "__init__", lambda *_: pytest.fail("there is no logger"))
     train(tmp_path / "untrained", *SMALL, "trainer.max_epochs=0")

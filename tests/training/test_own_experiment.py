@@ -126,7 +126,7 @@ def test_a_rule_beside_gradients_runs_from_a_wheel_under_ddp_and_wandb(folder, s
     options = (*SHORT, "_target_=more.Mixed")
     own(tmp_path / "one", *options)
     ddp = ("trainer=ddp", "trainer.accelerator=cpu", "logger=wandb", "logger.mode=offline")
-    environment = {"HOME": str(tmp_path), "PYTHONPATH": str(site)}
+    environment = {"HOME": str(tmp_path), "PYTHONPATH": str(site), "NUMBA_CACHE_DIR": ""}
     done = python(site / "bin/convexsnn-train", *OWN, *options, *ddp, "output_dir=two", cwd=folder, **environment)
     assert done.returncode == 0 and "state_dict.pt" in done.stderr, done.stderr
     assert list(site.glob("convexsnn/kernels/convex/cpu/__pycache__/*.nbi"))  # so it was the wheel's code that ran
