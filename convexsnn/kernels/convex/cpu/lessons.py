@@ -7,22 +7,17 @@ import torch
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.convex.cpu.network import Derived, Stored, derive
-from convexsnn.kernels.convex.cpu.one_step import (
+from convexsnn.kernels.convex.cpu.one_step import advance, begin, finish, first_slot, fresh_tally, verdict
+from convexsnn.kernels.convex.cpu.pieces import DISTANCES, OFFSETS, SHARES, add_push, find_blend, table_of
+from convexsnn.kernels.convex.cpu.step_arrays import (
     Given,
     Item,
     Now,
     SpikeCounts,
     Varied,
-    advance,
-    begin,
     blank_item,
-    finish,
-    first_slot,
-    fresh_tally,
     has_finite_weights,
-    verdict,
 )
-from convexsnn.kernels.convex.cpu.pieces import DISTANCES, OFFSETS, SHARES, add_push, find_blend, table_of
 from convexsnn.kernels.convex.cpu.synapses import row_of
 from convexsnn.kernels.convex.lesson_types import FAR, BalanceLesson, DynamicsLesson, Learned, Level
 from convexsnn.kernels.convex.piece_types import SLOPES, VALUE

@@ -7,20 +7,16 @@ import torch
 
 from convexsnn._arrays import Array
 from convexsnn.kernels.convex.cpu.network import Derived, Stored, derive
-from convexsnn.kernels.convex.cpu.one_step import (
+from convexsnn.kernels.convex.cpu.one_step import advance, begin, fresh_tally, gate, is_ping_pong
+from convexsnn.kernels.convex.cpu.step_arrays import (
     Given,
     Item,
     Now,
     SpikeCounts,
     Tally,
     Varied,
-    advance,
-    begin,
     blank_item,
-    fresh_tally,
-    gate,
     has_finite_weights,
-    is_ping_pong,
 )
 from convexsnn.kernels.convex.steps_types import Clock, Record, StepsProblem, StepsResult, result_shapes
 from convexsnn.kernels.cpu.compiling import inline, kernel, leaf

@@ -9,21 +9,8 @@ from torch import Tensor
 from convexsnn._arrays import Array
 from convexsnn.kernels.buffers import SpikeLog, large_array, with_events
 from convexsnn.kernels.convex.cpu.network import Derived, Stored, derive
-from convexsnn.kernels.convex.cpu.one_step import (
-    Given,
-    Item,
-    Now,
-    Tally,
-    Varied,
-    advance,
-    begin,
-    blank_item,
-    finish,
-    first_slot,
-    fresh_tally,
-    has_finite_weights,
-    verdict,
-)
+from convexsnn.kernels.convex.cpu.one_step import advance, begin, finish, first_slot, fresh_tally, verdict
+from convexsnn.kernels.convex.cpu.step_arrays import Given, Item, Now, Tally, Varied, blank_item, has_finite_weights
 from convexsnn.kernels.convex.steps_types import Record, StepsProblem, StepsResult, result_shapes
 from convexsnn.kernels.cpu.compiling import inline, kernel
 from convexsnn.kernels.cpu.threads import FAILED, over_batch, spikes_a_call
