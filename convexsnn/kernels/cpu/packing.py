@@ -13,7 +13,6 @@ import numpy as np
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
 from convexsnn._arrays import Array
-from convexsnn.kernels.cpu.compiling import leaf
 
 _ROOM = 1024  # words: over a hundred arrays
 
@@ -57,21 +56,22 @@ def _read(_: Any, packed: Any) -> Any:
 
 # unpacked(packed) gives the arguments. Only a ``leaf`` may call it, since their references are no longer counted.
 unpacked: Callable[[Any], Any] = _read
-
-
-@leaf
-def _pack(block: Array, arguments: Any) -> None:
-    _write(block, arguments)
+write_packed: Callable[[Array, Any], None] = _write
 
 
 class Packed:
-    """A tuple of arguments. Their arrays may be filled, and live as long as this and the calls that it gives."""
+    """A tuple of arguments. Their arrays may be filled, and live as long as this and the calls that it gives.
 
-    def __init__(self, arguments: tuple[Any, ...]) -> None:
+    Args:
+        pack: a ``leaf`` that calls ``write_packed``. It belongs with the arguments' classes, since its cache names
+            them, and could not be read once one of them had moved.
+    """
+
+    def __init__(self, arguments: tuple[Any, ...], pack: Callable[[Array, Any], None]) -> None:
         self._arguments = arguments
         self._type = _PackedType(numba.typeof(arguments))
         self._block = np.empty(_ROOM, np.int64)
-        _pack(self._block, arguments)
+        pack(self._block, arguments)
 
     def __reduce__(self) -> Any:
         raise TypeError("Packed arguments cannot be copied or pickled, since they hold addresses")

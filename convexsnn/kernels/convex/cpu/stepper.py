@@ -20,7 +20,7 @@ from convexsnn.kernels.convex.cpu.step_arrays import (
 )
 from convexsnn.kernels.convex.steps_types import Clock, Record, StepsProblem, StepsResult, result_shapes
 from convexsnn.kernels.cpu.compiling import inline, kernel, leaf
-from convexsnn.kernels.cpu.packing import Packed, unpacked
+from convexsnn.kernels.cpu.packing import Packed, unpacked, write_packed
 from convexsnn.kernels.cpu.simd import LANES, all_finite, zeros
 from convexsnn.kernels.status import DONE, NOT_FINITE, OVERFLOW, PING_PONG, SATURATED
 
@@ -70,6 +70,11 @@ def _judge_afresh(kept: Any, state: Item) -> None:
 @kernel
 def _set_up(given: Given, stored: Stored) -> tuple[Derived, Item]:
     return derive(stored), blank_item(given, stored)
+
+
+@leaf
+def _pack(block: Array, arguments: Any) -> None:
+    write_packed(block, arguments)
 
 
 @leaf
@@ -149,7 +154,7 @@ class Loop:
             steps=np.zeros(1, np.int64),
         )
         log = SpikeCounts.of(batch)
-        packed = Packed((given, varied, *_set_up(given, stored), self._held, self._result, log))
+        packed = Packed((given, varied, *_set_up(given, stored), self._held, self._result, log), _pack)
         self.is_finite, self.step = packed.bound(_begin)(), packed.bound(_step)
         self.x, self.current, self.silenced = given.x[0], varied.current[0], given.silenced[0]
         self.readout: Array = blank["last_readout"]
