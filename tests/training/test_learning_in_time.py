@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import scipy.signal
 import torch
-from helpers import command, logged_keys, relative, signal_at, train, weights
+from helpers import ROOT, command, logged_keys, relative, signal_at, train, weights
+from hydra import compose, initialize_config_dir
 from scipy.integrate import solve_ivp
 
 import convexsnn as cs
+from convexsnn.training import experiments
 from convexsnn.training.experiments.dynamics import choosing, fitting, systems
 
 QUICK = {
@@ -153,3 +155,15 @@ def test_they_resume_exactly_and_log_to_wandb(name, tmp_path, monkeypatch):
         command(*options, f"output_dir={tmp_path / 'cut'}", "trainer.progress_bar=false")
     assert train(tmp_path / "cut", f"resume={tmp_path / 'cut'}") == wanted
     torch.testing.assert_close(weights(tmp_path / "cut"), weights(tmp_path / "whole"), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_their_models_can_be_wrapped_for_ddp(name, tmp_path):
+    """It refuses a model of which no parameter wants a gradient. The rules' own tests have two ranks."""
+    with initialize_config_dir(str(ROOT / "conf"), version_base=None):
+        experiment = experiments.build(compose("config", [f"experiment={name}", *QUICK[name]]))
+    torch.distributed.init_process_group("gloo", init_method=f"file://{tmp_path / 'store'}", rank=0, world_size=1)
+    try:
+        assert torch.nn.parallel.DistributedDataParallel(experiment.model).module is experiment.model
+    finally:
+        torch.distributed.destroy_process_group()

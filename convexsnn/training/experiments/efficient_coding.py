@@ -107,7 +107,7 @@ class EfficientCoding(Experiment):
         neurons = _NEURONS * features if cfg.model.num_neurons is None else cfg.model.num_neurons
         _checks.count("model.num_neurons", neurons, least=2)
         self.options = {str(key): value for key, value in cfg.model.items() if key in ConvexSNN.OPTIONS}
-        self.model = self.layer = named.random_code(features, neurons, **self.options).requires_grad_(False)
+        self.model = self.layer = named.random_code(features, neurons, **self.options)
         self.first = {name: value.clone() for name, value in self.layer.state_dict().items()}
         self.x = self.target = torch.zeros(data.windows)  # each row stands for a window, which is drawn at its step
 
@@ -134,6 +134,7 @@ class EfficientCoding(Experiment):
     def parameter_groups(self) -> list[dict[str, Any]]:
         return [{"params": list(self.layer.parameters()), "lr": 0.0}]  # the optimizer only calls the rule
 
+    @torch.no_grad()
     def loss(self, x: Tensor, target: Tensor) -> Tensor:
         """The mean square of the voltages at the windows' ends, which is what the rule lowers."""
         windows = self._windows(self.train, len(x))
@@ -231,6 +232,7 @@ class EfficientCoding(Experiment):
             bottom.set(xlabel="$-FF^T$", ylabel="recurrent weight")
         return figure
 
+    @torch.no_grad()
     def export(self) -> nn.Module:
         """From the signals to their estimates, in the user's units."""
         inward, outward = Affine(len(self.mean)), Affine(len(self.mean))

@@ -74,7 +74,7 @@ class Embedded:
         assert network.pieces is not None
         u, z = self.both[self.skip :].split(self.sizes, dim=2)
         network.pieces.place(z, u)
-        return SystemModel(self.inputs, network.requires_grad_(False), self.outputs)
+        return SystemModel(self.inputs, network, self.outputs)
 
     def teach(self, rule: DynamicsRule, windows: int) -> Tensor:
         """From random windows. Returns the mean square of the error that was fed back."""
@@ -105,6 +105,7 @@ Predictor = Callable[[Signals, int], Tensor]
 def spiking(model: SystemModel) -> Predictor:
     """A run that diverges gives NaN."""
 
+    @torch.no_grad()
     def predict(signals: Signals, given: int) -> Tensor:
         u, y = (values.to(model.network.scale.device) for values in signals)
         try:
