@@ -14,6 +14,12 @@ from common import duration, once, start, table  # noqa: E402
 
 import convexsnn as cs  # noqa: E402
 
+_STEPS = torch.linspace(0, 0.1, 10)[:, None, None]
+
+
+def _integrator() -> cs.DynamicSNN:
+    return cs.DynamicSNN([[0.0]], [[1.0]])
+
 
 def _lif() -> None:
     spikes, _ = cs.LIF(4, 8)(torch.randn(10, 2, 4))
@@ -26,6 +32,10 @@ def compiling() -> None:
         "a LIF, forward and backward": _lif,
         "a lasso, sliding": lambda: cs.solve.lasso([[1, 0], [0, 2]], [3, -1], 1.0, slide=True),
         "a QP, sliding": lambda: cs.solve.qp([[2, 0], [0, 2]], [-2, -5], [[1, 1]], upper=[2], slide=True),
+        "a DynamicSNN": lambda: _integrator()(_STEPS),
+        "its stepper": lambda: _integrator().stepper()([1.0]),
+        "a DynamicsRule": lambda: cs.DynamicsRule(_integrator()).observe(_STEPS, _STEPS),
+        "a BalanceRule": lambda: cs.BalanceRule(cs.networks.random_code(1)).observe(_STEPS),
     }
     times = {name: once(run)[0] for name, run in parts.items()}
     times["together"] = sum(times.values())

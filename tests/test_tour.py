@@ -56,6 +56,17 @@ def test_a_closed_loop_and_its_export():
     assert sum(map(len, cs.analysis.to_neo(run, 1e-3).segments[0].spiketrains)) == len(run.events) > 0
 
 
+def test_the_rules_that_learn_in_time():
+    net, z = cs.DynamicSNN([[0.0]], [[0.0]], 2), torch.linspace(0, 1, 1000)[:, None, None]
+    rule = cs.DynamicsRule(net, num_pieces=3)
+    rule.observe(torch.zeros(1000, 5, 1), z.expand(-1, 5, -1))
+    rule.step()
+    assert (y := net(0 * z)[0])[-1].item() == pytest.approx(1, abs=0.1)
+    assert torch.autograd.grad(y.sum(), net.pieces.weight)[0].any()
+    rule = cs.BalanceRule(cs.networks.random_code(1, 4, spikes_per_step=4))
+    assert rule.observe(z)[0].any() and rule.state_dict()["raw_encoder"].any()
+
+
 def test_the_solvers():
     assert cs.solve.qp(np.eye(2), [-2, -1], [[1, 1]], upper=[1]).x.tolist() == pytest.approx([1, 0], abs=1e-9)
     assert cs.solve.lasso(np.eye(2), [2, 0.5], 1.0).x.tolist() == pytest.approx([1, 0])
