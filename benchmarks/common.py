@@ -1,27 +1,33 @@
 """What the benchmarks share: equal threads, interleaved timing, and Markdown tables."""
 
 import argparse
+import contextlib
 import ctypes
+import json
 import math
 import os
 import platform
+import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import threadpoolctl
 import torch
 
 import convexsnn as cs
 
+TRAIN = Path(__file__).parents[1] / "train.py"
 _CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 
 def use_threads(threads: int) -> None:
     """JAX and Moreau have pools of their own, so on Linux the process is also pinned to that many cores."""
-    os.environ["RAYON_NUM_THREADS"] = str(threads)
+    os.environ["RAYON_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = str(threads)  # the second is for child processes
     for task in Path("/proc/self/task").glob("*"):
         os.sched_setaffinity(int(task.name), _CORES[:threads])
     torch.set_num_threads(threads)
@@ -86,6 +92,21 @@ def once(run: Callable[[], Any]) -> tuple[float, Any]:
     began = time.perf_counter()
     result = run()
     return time.perf_counter() - began, result
+
+
+class Run(NamedTuple):
+    folder: Path
+    metrics: dict[str, float]
+    seconds: float
+
+
+@contextlib.contextmanager
+def run_command(*options: str) -> Iterator[Run]:
+    """``train.py`` in a new process, as a user starts it. Its folder lasts as long as the context."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, str(TRAIN), *options, f"output_dir={folder}"]
+        seconds, _ = once(partial(subprocess.run, command, check=True, capture_output=True))
+        yield Run(Path(folder), json.loads(Path(folder, "metrics.json").read_text()), seconds)
 
 
 def duration(seconds: float) -> str:

@@ -1,23 +1,17 @@
 """What a DaleSNN learns, what a trial of it costs, and the delays that it bears."""
 
-import json
 import math
-import subprocess
-import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
-from common import duration, once, race, relative, start, table
+from common import duration, race, relative, start, table
 from torch import Tensor, nn
 
 import convexsnn as cs
 
-TRAIN = Path(__file__).parents[1] / "train.py"
 Function = Callable[[Tensor, Tensor], Tensor]
 FUNCTIONS: dict[str, Function] = {
     "sin x₁ cos x₂": lambda a, b: a.sin() * b.cos(),
@@ -58,19 +52,6 @@ def _by_adam(model: nn.Module, draw: Callable[[int], tuple[Tensor, Tensor]], ste
         optimizer.step()
         schedule.step()
     return _rmse(model, *draw(10_000))
-
-
-def waves() -> None:
-    """The whole command, for five seeds."""
-
-    def run(seed: int) -> tuple[object, ...]:
-        with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, str(TRAIN), "experiment=waves", f"seed={seed}", f"output_dir={folder}"]
-            seconds, _ = once(partial(subprocess.run, command, check=True, capture_output=True))
-            metrics = json.loads(Path(folder, "metrics.json").read_text())
-        return seed, metrics["test/rmse"], metrics["test/neurons_used"], duration(seconds)
-
-    table("experiment=waves", ["seed", "RMSE", "neurons in use", "time"], map(run, range(5)))
 
 
 def baselines() -> None:
@@ -146,4 +127,4 @@ def delays() -> None:
 
 
 if __name__ == "__main__":
-    start(__doc__, waves, baselines, functions, cost, delays)
+    start(__doc__, baselines, functions, cost, delays)

@@ -7,21 +7,18 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
 import spams
 import torch
-from common import once, standings, start
+from common import TRAIN, once, standings, start
 from sklearn.decomposition import MiniBatchDictionaryLearning
 
 from convexsnn import solve
 from convexsnn.training import fitting
 from convexsnn.training.cli import main
-
-TRAIN = Path(__file__).parents[1] / "train.py"
 
 
 def _ours(*options: str) -> tuple[float, Any]:

@@ -1,9 +1,6 @@
 """What the two rules that learn in time reach, and the same task by Nengo's PES rule."""
 
-import json
 import math
-import subprocess
-import sys
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -12,14 +9,13 @@ from typing import Any
 import nengo
 import numpy as np
 import torch
-from common import data_folder, duration, once, start, table
+from common import data_folder, duration, once, run_command, start, table
 from scipy.integrate import solve_ivp
 from torch import Tensor
 
 import convexsnn as cs
 from convexsnn.training.experiments.dynamics import systems
 
-TRAIN = Path(__file__).parents[1] / "train.py"
 VAN_DER_POL = systems.SYSTEMS["van_der_pol"]
 DT = VAN_DER_POL.dt
 LESSONS = 125  # of 4 s each, in the race
@@ -35,10 +31,8 @@ SILVERBOX_TRAIN, SILVERBOX_TEST, SILVERBOX_GIVEN = slice(40_650, 105_712), slice
 
 def run(*options: str) -> tuple[dict[str, float], Any, float]:
     """The metrics, the model and the seconds of one command."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, str(TRAIN), *options, f"output_dir={folder}"]
-        seconds, _ = once(lambda: subprocess.run(command, check=True, capture_output=True))
-        return json.loads(Path(folder, "metrics.json").read_text()), cs.load(Path(folder, "model.pt")), seconds
+    with run_command(*options) as done:
+        return done.metrics, cs.load(done.folder / "model.pt"), done.seconds
 
 
 def van_der_pol() -> None:

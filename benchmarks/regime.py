@@ -1,13 +1,10 @@
 """26 s of the trained pixel classifier at dt 0.1 ms, with noise and a 2 ms delay."""
 
-import subprocess
-import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
 import torch
-from common import once, peak_megabytes, race, standings, start
+from common import once, peak_megabytes, race, run_command, standings, start
 
 import convexsnn as cs
 
@@ -16,12 +13,8 @@ Result = tuple[np.ndarray, int]  # the readout, and the number of spikes
 
 
 def trained() -> cs.ConvexSNN:
-    with tempfile.TemporaryDirectory() as folder:
-        arguments = ["experiment=pixel_classifier", "data.test_stimuli=1", f"output_dir={folder}"]
-        subprocess.run(
-            [sys.executable, Path(__file__).parents[1] / "train.py", *arguments], check=True, capture_output=True
-        )
-        layer = cs.load(Path(folder, "model.pt"))
+    with run_command("experiment=pixel_classifier", "data.test_stimuli=1") as run:
+        layer = cs.load(run.folder / "model.pt")
     assert isinstance(layer, cs.ConvexSNN)
     layer.dt, layer.delay = DT, DELAY
     return layer.requires_grad_(False)

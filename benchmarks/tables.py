@@ -5,11 +5,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import torch
-from common import duration, once, peak_megabytes, race, start, table
+from common import TRAIN, duration, once, peak_megabytes, race, start, table
 
 import convexsnn as cs
 
@@ -30,10 +29,9 @@ def fit(rows: int, rng: np.random.Generator, folder: str) -> tuple[np.ndarray, n
     y += 1e5 * rng.normal(size=rows)
     np.savetxt(f"{folder}/costs.csv", np.c_[x, y], "%.10g", ",", header="a,b,c,d,cost", comments="")
     arguments = ["experiment=table", f"data.path={folder}/costs.csv", "data.target=cost", f"output_dir={folder}"]
-    command = [sys.executable, str(Path(__file__).parents[1] / "train.py"), *arguments, "trainer.progress_bar=false"]
+    command = [sys.executable, str(TRAIN), *arguments, "trainer.progress_bar=false"]
     began = time.perf_counter()
-    environment = {**os.environ, "OMP_NUM_THREADS": str(torch.get_num_threads())}
-    _, status, usage = os.wait4(subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL).pid, 0)
+    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
     if status:
         raise RuntimeError("the run failed")
     return x, y, time.perf_counter() - began, usage.ru_maxrss / 1024

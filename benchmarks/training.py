@@ -2,18 +2,15 @@
 
 import contextlib
 import io
-import json
 import statistics
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, wraps
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from common import data_folder, duration, once, standings, start, table
+from common import TRAIN, duration, once, run_command, standings, start, table
 
 import convexsnn as cs
 from convexsnn.kernels.cpu import backend as cpu
@@ -22,8 +19,6 @@ from convexsnn.training.cli import main
 from convexsnn.training.dashboard import Dashboard
 from convexsnn.training.learner import Learner
 from convexsnn.training.wandb_run import WandbRun
-
-TRAIN = Path(__file__).parents[1] / "train.py"
 
 
 def _timed(function: Callable[..., Any], times: list[float]) -> Callable[..., Any]:
@@ -80,9 +75,8 @@ def loggers() -> None:
         return sum(spent)
 
     def whole_time(*options: str) -> float:
-        with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, TRAIN, *options, f"output_dir={folder}"]
-            return once(partial(subprocess.run, command, check=True, capture_output=True))[0]
+        with run_command(*options) as run:
+            return run.seconds
 
     choices = {"csv": (), "tensorboard": (), "wandb": ("logger.mode=offline",)}
     rows = []
@@ -92,23 +86,5 @@ def loggers() -> None:
     table("What logging adds to a run", ["", "the command without a logger", *choices], rows)
 
 
-def fashion_mnist() -> None:
-    """The whole command over three seeds, after a short run that fills Numba's cache."""
-
-    def run(*options: str) -> float:
-        with tempfile.TemporaryDirectory() as folder:
-            arguments = ["experiment=fashion_mnist", f"data.root={data_folder()}", f"output_dir={folder}", *options]
-            subprocess.run([sys.executable, TRAIN, *arguments], check=True, capture_output=True)
-            return json.loads(Path(folder, "metrics.json").read_text())["test/accuracy"]
-
-    run("trainer.max_epochs=1", "data.validation=0.9")
-    times, accuracy = {}, {}
-    for hidden in ("relu", "convex"):
-        runs = [once(partial(run, f"model.hidden={hidden}", f"seed={seed}")) for seed in range(3)]
-        times[hidden] = min(seconds for seconds, _ in runs)
-        accuracy[hidden] = ", ".join(f"{share:.2%}" for _, share in runs)
-    standings("experiment=fashion_mnist, by model.hidden", times, test_accuracy=accuracy)
-
-
 if __name__ == "__main__":
-    start(__doc__, paraboloid, loggers, fashion_mnist)
+    start(__doc__, paraboloid, loggers)
