@@ -221,15 +221,3 @@ def find(values: Array, wanted: float, count: int) -> int:
         bits = matches(values, start, wanted)
         first = start + _trailing_zeros(bits) if bits else first
     return min(first, count - 1)
-
-
-@inline
-def exp_negative(x: float) -> float:
-    """``exp(x)`` for x ≤ 0, flushed to 0 below -36: a Taylor series at x / 64, squared six times."""
-    r = larger(x, like(x, -36)) * like(x, 1 / 64)
-    p = like(x, 1 / 39916800)
-    for factorial in (3628800, 362880, 40320, 5040, 720, 120, 24, 6, 2, 1, 1):
-        p = p * r + like(x, 1 / factorial)
-    for _ in range(6):
-        p = p * p
-    return p if x > like(x, -36) else like(x, 0)
