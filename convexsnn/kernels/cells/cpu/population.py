@@ -45,7 +45,7 @@ class _Code(NamedTuple):
 def _code(plan: Plan, wiring: Wiring, dtype: np.dtype[Any], backward: bool) -> _Code:
     with np.errstate(over="ignore"):  # torch too takes a number beyond float32 for infinity
         numbers = torch.from_numpy(np.array(plan.numbers, dtype))
-    return _Code(code_of(plan.routines, wiring, dtype, backward).address, numbers)
+    return _Code(code_of(plan.routines, wiring, dtype, backward), numbers)
 
 
 def _dense(value: Any) -> Any:

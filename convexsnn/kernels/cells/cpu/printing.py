@@ -251,7 +251,7 @@ def _every_task(routines: Routines, step: Callable[[_Item], None], rows: Rows) -
 
 
 @functools.cache
-def code_of(routines: Routines, wiring: Wiring, dtype: np.dtype[Any], backward: bool) -> Any:
-    """It takes a fraction of a second to compile, and so is not cached on disk."""
+def code_of(routines: Routines, wiring: Wiring, dtype: np.dtype[Any], backward: bool) -> int:
+    """Its address. It takes a fraction of a second to compile, and so is not cached on disk."""
     step = functools.partial(_backward if backward else _forward, wiring)
     return compiled(functools.partial(_every_task, routines, step), Frame, dtype)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
+from llvmlite import binding, ir
+from numba.core import cgutils, registry
 from numba.extending import intrinsic
 
 from convexsnn._arrays import Array
@@ -19,6 +19,7 @@ from convexsnn.kernels.cells.cpu.arithmetic import Arithmetic
 from convexsnn.kernels.cpu.vectors import Vector, VectorType, call_llvm, copies, fetch_ahead, first_lanes, load_first
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_ENGINES: list[Any] = []  # kept for good, since any thread may be running their code
 
 
 # What a call is to do for a group of items: derive from the constants, load their state, take a step, or store it.
@@ -169,26 +170,39 @@ class Rows(Arithmetic):
         return self.builder.zext(self.builder.bitcast(lanes, ir.IntType(self.kind.lanes)), _INT64)
 
 
-def compiled(body: Callable[[Rows], None], layout: Any, dtype: np.dtype[Any]) -> Any:
-    """The function that ``body`` writes, for a frame of that ``layout``. Its ``address`` holds while it is kept."""
-    kind = VectorType(numba.from_dtype(dtype))
+def _engine_of(module: ir.Module) -> Any:
+    """Machine code for Numba's processor, which lasts as long as the engine does.
 
-    @intrinsic
-    def written(_: Any, frame: Any, task: Any, item: Any, items: Any, t: Any, row: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            start, *turn = args
-            fields = (builder.load(builder.gep(start, [_INT64(place)])) for place in range(len(layout._fields)))
-            named = layout._make(Whole(builder, value) for value in fields)
-            rows = Rows(builder, kind, named, Turn._make(Whole(builder, value) for value in turn))
-            body(rows)
-            return rows.verdict()
+    ``numba.cfunc`` would take twice as long, since it optimises three times and then once more in a wrapper.
+    """
+    triple, processor, features = registry.cpu_target.target_context.codegen().magic_tuple()
+    machine = binding.Target.from_triple(triple).create_target_machine(processor, features, jit=True)
+    module.triple, module.data_layout = triple, str(machine.target_data)
+    parsed = binding.parse_assembly(str(module))
+    parsed.verify()
+    tuning = binding.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_vectorization = tuning.loop_unrolling = False  # each loop already takes a vector at a time
+    passes = binding.create_pass_builder(machine, tuning)
+    passes.getModulePassManager().run(parsed, passes)
+    engine = binding.create_mcjit_compiler(parsed, machine)
+    engine.finalize_object()
+    return engine
 
-        return numba.int64(frame, task, item, items, t, row), generate
 
-    def function(frame: Any, task: int, item: int, items: int, t: int, row: int) -> int:
-        return written(frame, task, item, items, t, row)
-
-    return numba.cfunc(numba.int64(numba.types.CPointer(numba.int64), *[numba.int64] * len(Turn._fields)))(function)
+def compiled(body: Callable[[Rows], None], layout: Any, dtype: np.dtype[Any]) -> int:
+    """The address of the function that ``body`` writes, for a frame of that ``layout``."""
+    signature = ir.FunctionType(_INT64, [_INT64.as_pointer(), *[_INT64] * len(Turn._fields)])
+    function = ir.Function(ir.Module(), signature, "turn")
+    builder, (start, *turn) = ir.IRBuilder(function.append_basic_block()), function.args
+    fields = (builder.load(builder.gep(start, [_INT64(place)])) for place in range(len(layout._fields)))
+    frame = layout._make(Whole(builder, value) for value in fields)
+    given = Turn._make(Whole(builder, value) for value in turn)
+    rows = Rows(builder, VectorType(numba.from_dtype(dtype)), frame, given)
+    body(rows)
+    builder.ret(rows.verdict())
+    engine = _engine_of(function.module)
+    _ENGINES.append(engine)
+    return int(engine.get_function_address(function.name))
 
 
 @intrinsic
