@@ -12,6 +12,7 @@ from convexsnn.errors import InfeasibleError, SimulationError, UnboundedError
 
 # Roundings of the largest demand by which all are lowered, in turn, before a program is called infeasible.
 _ROUNDINGS = (0, 2, 16, 128)
+_NEGLIGIBLE = 1e-12  # a violation that rounding can explain, as a share of the largest demand
 Answer = tuple[Array, Array] | None  # a point and its multipliers; None if there is no feasible one
 
 
@@ -36,6 +37,21 @@ def check_bounded(encoder: Tensor, bias: Tensor) -> None:
         )
 
 
+def with_one_row(rows: Array, demands: Array, give: Array) -> tuple[Array, Array, Array]:
+    """For a whole batch, the answers of ``least_distance`` if only the most violated row counted.
+
+    The third result lists the items for which other rows count too. With one output there are usually none.
+    """
+    items, worst = np.arange(len(demands)), demands.argmax(1)
+    largest = demands[items, worst].clip(min=0)
+    multipliers = np.zeros(demands.shape)
+    multipliers[items, worst] = largest / (1 + give[worst])
+    d = multipliers[items, worst, None] * rows[worst]
+    violation = demands - d @ rows.T
+    violation[items, worst] = 0
+    return d, multipliers, np.flatnonzero(~(violation.max(1) <= _NEGLIGIBLE * largest))
+
+
 def least_distance(rows: Array, demand: Array, give: Array) -> Answer:
     """The shortest d, with its multipliers a ≥ 0, such that ``rows @ d + give * a ≥ demand``.
 
@@ -49,7 +65,7 @@ def least_distance(rows: Array, demand: Array, give: Array) -> Answer:
     while scale > 0:
         violation = demand - rows @ d
         violation[working] = 0
-        violated = np.flatnonzero(violation > 1e-12 * scale)
+        violated = np.flatnonzero(violation > _NEGLIGIBLE * scale)
         if not len(violated):
             break
         working = np.append(working, violated[np.argsort(-violation[violated])[: 64 + len(working)]])

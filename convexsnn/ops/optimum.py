@@ -11,7 +11,7 @@ from convexsnn import _checks
 from convexsnn._arrays import on_host
 from convexsnn.kernels.convex.reference.network import is_aligned, neuron_jumps
 from convexsnn.ops import transforms
-from convexsnn.ops.exact import check_bounded, infeasible, least_distance, linear_program, within_rounding
+from convexsnn.ops.exact import check_bounded, infeasible, least_distance, linear_program, with_one_row, within_rounding
 
 # Of a neuron's reset. It stands in for a cost of 0 among others, and gives way by less than float32 shows.
 _LEAST_COST = 1e-9
@@ -31,10 +31,14 @@ def _solve(
     rest = -b / leak if leak else 0 * b
     give = spike_cost / on_host(neuron_jumps(encoder, decoder)) / lengths**2
     demands, rows = (on_host(demand) - rows @ rest) / lengths, rows / lengths[:, None]
-    y, multipliers = np.empty((len(demands), len(b))), np.empty(demands.shape)
-    solve = partial(least_distance, rows, give=give) if leak else partial(linear_program, rows, bias=b)
-    for item, c in enumerate(demands):
-        answer = within_rounding(solve, c, encoder.dtype)
+    if leak:
+        solve = partial(least_distance, rows, give=give)
+        y, multipliers, unsolved = with_one_row(rows, demands, give)
+    else:
+        solve = partial(linear_program, rows, bias=b)
+        y, multipliers, unsolved = np.empty((len(demands), len(b))), np.empty(demands.shape), np.arange(len(demands))
+    for item in unsolved:
+        answer = within_rounding(solve, demands[item], encoder.dtype)
         if answer is None:
             raise infeasible(item)
         y[item], multipliers[item] = answer

@@ -30,6 +30,15 @@ def by_cvxpy(layer, x):
     return torch.from_numpy(y.value)
 
 
+@pytest.mark.parametrize("spike_cost", [0.0, 0.05])
+def test_optimum_of_a_batch_with_no_one_and_two_active_neurons(spike_cost):
+    eye = torch.eye(2, dtype=torch.float64)
+    layer = cs.ConvexSNN.from_weights(eye, eye, [0.0, 0.0], jump=0.1, spike_cost=spike_cost)
+    x = torch.tensor([[-1, -2], [3, -1], [2, 5], [0, 0], [-1, 1e-9], [1e6, 1e-3]], dtype=torch.float64)
+    torch.testing.assert_close(layer.optimum(x), x.relu() * 0.1 / (0.1 + spike_cost), rtol=1e-6, atol=0)
+    assert layer.optimum(x[:0]).shape == (0, 2)
+
+
 @pytest.mark.parametrize(("neurons", "outputs"), SIZES)
 @pytest.mark.parametrize("kind", ["plain", "bias", "cost", "linear"])
 def test_optimum_matches_cvxpy_and_the_spikes_match_it(neurons, outputs, kind):
