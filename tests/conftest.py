@@ -1,3 +1,4 @@
+import functools
 import gc
 import importlib.util
 import os
@@ -21,7 +22,7 @@ from matplotlib.figure import Figure  # noqa: E402
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 
-pytest.register_assert_rewrite("helpers")
+pytest.register_assert_rewrite("helpers", "forks")
 
 
 def pytest_collection_finish():
@@ -33,14 +34,15 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True, scope="session")
 def _with_a_quicker_interpreter():
-    """Triton's spends over half of its time on two things that change no result.
+    """Triton's spends most of its time on three things that change no result.
 
-    It prepares its language again at each call of a helper, where once for each module and launch will do. And it
-    computes checks for overflow, which it reads only in its debug mode.
+    It prepares its language again at each call of a helper, where once for each module and launch will do. It computes
+    checks for overflow, which it reads only in its debug mode. And it derives the same few types for every operation.
     """
     if torch.cuda.is_available() or not importlib.util.find_spec("triton"):
         yield
         return
+    from triton.language import block_type, tensor
     from triton.runtime.interpreter import InterpretedFunction, interpreter_builder
 
     launch, call, prepared = InterpretedFunction.run, InterpretedFunction.__call__, set()
@@ -55,7 +57,23 @@ def _with_a_quicker_interpreter():
         prepared.add(helper.fn.__module__)
         return call(helper, *args, **kwargs)
 
+    make_type, make_tensor, types, tensors = block_type.__init__, tensor.__init__, {}, {}
+
+    def known_type(self, element_ty, shape):
+        if (key := (element_ty.name, *map(int, shape))) not in types:
+            make_type(self, element_ty, shape)
+            types[key] = dict(vars(self))
+        vars(self).update(types[key], element_ty=element_ty)
+
+    def of_a_known_type(self, handle, type):
+        if type.name not in tensors:
+            make_tensor(self, None, type)
+            tensors[type.name] = dict(vars(self))
+        vars(self).update(tensors[type.name], handle=handle, type=type, dtype=type.scalar)
+
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(block_type, "__init__", known_type)
+        patch.setattr(tensor, "__init__", of_a_known_type)
         patch.setattr(InterpretedFunction, "run", launch_afresh)
         patch.setattr(InterpretedFunction, "__call__", call_prepared)
         patch.setattr(interpreter_builder, "options", replace(interpreter_builder.options, sanitize_overflow=False))
@@ -104,3 +122,28 @@ def _sketching(request, monkeypatch):
         save(figure, *args, **options | {"dpi": 30, "bbox_inches": None})
 
     monkeypatch.setattr(Figure, "savefig", sketch)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _composing_the_offered_keys_once():
+    """Hydra takes longer for them than a short run trains. Only a user's own files differ from test to test."""
+    from convexsnn.training import keys
+
+    compose = keys._composed
+    remembered = functools.cache(compose)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(keys, "_composed", lambda *given: (compose if "--config-dir" in sys.argv else remembered)(*given))
+        yield
+
+
+@pytest.fixture
+def without_pictures(monkeypatch):
+    """For tests of the training loop. The paraboloid's pictures take longer than a small run does."""
+    from convexsnn.training import Experiment, report
+    from convexsnn.training.experiments.paraboloid import Paraboloid
+
+    monkeypatch.setattr(Paraboloid, "progress_figures", lambda _: {})
+    monkeypatch.setattr(Paraboloid, "_before_and_after", lambda _: Figure(figsize=(1, 1)))
+    monkeypatch.setattr(Paraboloid, "_neuron_use", lambda _: Figure(figsize=(1, 1)))
+    monkeypatch.setattr(Paraboloid, "animation_frame", Experiment.animation_frame)
+    monkeypatch.setattr(report, "_curves_figure", lambda *_: Figure(figsize=(1, 1)))

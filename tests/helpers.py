@@ -10,7 +10,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from matplotlib.figure import Figure
 
 import convexsnn as cs
 
@@ -127,15 +126,3 @@ def signal_at(step, number):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Learner, "training_step", interrupted)
         yield
-
-
-def without_pictures(monkeypatch):
-    """The paraboloid's take longer than a small run does."""
-    from convexsnn.training import animation, report
-    from convexsnn.training.experiments.paraboloid import Paraboloid
-
-    monkeypatch.setattr(Paraboloid, "progress_figures", lambda _: {})
-    monkeypatch.setattr(Paraboloid, "_before_and_after", lambda _: Figure(figsize=(1, 1)))
-    monkeypatch.setattr(Paraboloid, "_neuron_use", lambda _: Figure(figsize=(1, 1)))
-    monkeypatch.setattr(Paraboloid, "animation_frame", animation.Experiment.animation_frame)
-    monkeypatch.setattr(report, "_curves_figure", lambda *_: Figure(figsize=(1, 1)))

@@ -54,6 +54,7 @@ def test_a_checkpoint_of_each_format_still_resumes(version, tmp_path):
     assert len((tmp_path / "curves.csv").read_text().splitlines()) == 13
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_keys_that_format_1_ignored_stay_ignored(tmp_path):
     saved = torch.load(FIXTURES / "run/checkpoints/last.ckpt", weights_only=True)
     saved["config"]["trainer"].update(precision="nonsense", accumulate_grad_batches=4)

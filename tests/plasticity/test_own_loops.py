@@ -3,7 +3,8 @@
 import lightning
 import pytest
 import torch
-from helpers import ROOT, blocks, python
+from forks import Script
+from helpers import ROOT, blocks
 
 CLASSES = "\n".join(block for block in blocks(ROOT / "docs/learning.md", "python") if "class " in block)
 MANUAL = f"import torch\nimport convexsnn as cs\n{CLASSES}"
@@ -38,7 +39,7 @@ if __name__ == "__main__":
 
 def test_plain_ddp_matches_one_process(tmp_path):
     (tmp_path / "fit.py").write_text(MANUAL + TWO_PROCESSES)
-    done = python("fit.py", cwd=tmp_path)
+    done = Script("fit.py", cwd=tmp_path).result()
     assert done.returncode == 0, done.stderr
     alone = torch.load(tmp_path / "0-of-1.pt")
     assert alone[0] == (4, 4)

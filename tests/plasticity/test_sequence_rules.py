@@ -5,7 +5,8 @@ import copy
 import numpy as np
 import pytest
 import torch
-from helpers import assert_all_close, python, relative
+from forks import Script
+from helpers import assert_all_close, relative
 from scipy.integrate import solve_ivp
 from torch.nn.utils import prune
 
@@ -215,7 +216,8 @@ distributed.barrier()
 
 
 def test_two_ranks_place_alike_and_take_the_mean_of_what_they_observed(tmp_path):
-    done = python("-c", TWO_RANKS, tmp_path / "store")
+    (tmp_path / "ranks.py").write_text(TWO_RANKS)
+    done = Script(tmp_path / "ranks.py", tmp_path / "store").result()
     assert done.stdout.count("same") == 2, done.stderr
 
 

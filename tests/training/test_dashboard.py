@@ -36,6 +36,7 @@ def test_the_curves_begin_with_the_untrained_model_and_are_drawn(tmp_path, monke
         assert figure.width > 500
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_validation_that_needs_a_step_first_costs_only_that_point(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(Paraboloid, "validate", lambda self: {"fit/rmse": 1 / self.rule.steps})
     train(tmp_path, *SMALL)
@@ -43,6 +44,7 @@ def test_a_validation_that_needs_a_step_first_costs_only_that_point(tmp_path, mo
     assert "no point at step 0" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_rates_and_updates_are_those_of_the_step_and_logging_changes_no_weight(tmp_path):
     options = (*SMALL, "model.noise=0.05", "rule.lr=0.9", "rule.drift=0.09", "rule.drift_until=0.5")
     options += ("rule.schedule=linear",)

@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import signal
-import subprocess
 import sys
 import time
 import tracemalloc
@@ -12,7 +11,8 @@ import tracemalloc
 import pandas as pd
 import pytest
 import torch
-from helpers import ROOT, clean_environment, command, python, signal_at, weights
+from forks import Script, train_on_two_ranks
+from helpers import ROOT, command, signal_at, weights
 
 from convexsnn.training.batches import Batches
 
@@ -153,9 +153,7 @@ def test_neither_the_workers_nor_a_pause_change_the_weights(tmp_path):
 def test_nor_do_the_ranks(folder, tmp_path):
     options = (*SHORT, "_target_=more.Line")
     run(tmp_path / "one", *options, "data.num_workers=0")
-    ddp = ("trainer=ddp", "trainer.accelerator=cpu", "data.num_workers=1", f"output_dir={tmp_path / 'two'}")
-    done = python(ROOT / "train.py", *SHAPES, *options, *ddp, cwd=folder)
-    assert done.returncode == 0, done.stderr
+    train_on_two_ranks(tmp_path / "two", *SHAPES, *options, "data.num_workers=1", cwd=folder)
     assert_same_weights(tmp_path / "two", tmp_path / "one", 1e-5)
 
 
@@ -163,14 +161,13 @@ def test_nor_do_the_ranks(folder, tmp_path):
 def test_a_signal_to_all_its_processes_loses_nothing(number, folder, tmp_path):
     options = (*SHAPES, "_target_=more.Slow")
     length = ("data.batch_size=25", "trainer.max_epochs=30")
-    arguments = [sys.executable, ROOT / "train.py", *options, *length, f"output_dir={tmp_path / 'cut'}"]
+    child = Script(ROOT / "train.py", *options, *length, f"output_dir={tmp_path / 'cut'}", cwd=folder)
     path = tmp_path / "cut/checkpoints/last.ckpt"
-    with subprocess.Popen(arguments, env=clean_environment(), start_new_session=True, stderr=subprocess.PIPE) as child:
-        while child.poll() is None and not (path.exists() and torch.load(path, weights_only=True)["step"]):
-            time.sleep(0.05)
-        os.killpg(child.pid, number)
-        _, said = child.communicate(timeout=60)
-    assert 0 < torch.load(path, weights_only=True)["step"] < 60 and b"Traceback" not in said
+    while child.process.is_alive() and not (path.exists() and torch.load(path, weights_only=True)["step"]):
+        time.sleep(0.05)
+    os.killpg(child.process.pid, number)
+    said = child.result().stderr
+    assert 0 < torch.load(path, weights_only=True)["step"] < 60 and "Traceback" not in said
     command(*options, f"resume={tmp_path / 'cut'}")
     run(tmp_path / "whole", "_target_=more.Line", *length)
     assert_same_weights(tmp_path / "cut", tmp_path / "whole")

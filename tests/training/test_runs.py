@@ -7,14 +7,12 @@ import signal
 import pytest
 import torch
 import yaml
-from helpers import ROOT, SMALL, command, python, signal_at, train, weights, without_pictures
+from forks import train_on_two_ranks
+from helpers import ROOT, SMALL, command, signal_at, train, weights
 
 import convexsnn as cs
 
-
-@pytest.fixture(autouse=True)
-def _quick_figures(monkeypatch):
-    without_pictures(monkeypatch)
+pytestmark = pytest.mark.usefixtures("without_pictures")
 
 
 @pytest.mark.parametrize(
@@ -96,8 +94,7 @@ def test_a_diverging_run_says_so_and_keeps_its_checkpoint(rule, tmp_path):
 )
 def test_two_processes_match_one(options, tmp_path):
     train(tmp_path / "one", *options)
-    done = python("train.py", *options, "trainer=ddp", "trainer.accelerator=cpu", f"output_dir={tmp_path / 'two'}")
-    assert done.returncode == 0 and done.stdout.count("figures are in") == 1, done.stderr
+    assert train_on_two_ranks(tmp_path / "two", *options).count("figures are in") == 1
     torch.testing.assert_close(weights(tmp_path / "two"), weights(tmp_path / "one"), rtol=0, atol=1e-4)
 
 

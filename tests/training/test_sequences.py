@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import command, logged_keys, python, signal_at, train, weights
+from forks import train_on_two_ranks
+from helpers import command, logged_keys, signal_at, train, weights
 from sklearn.linear_model import RidgeClassifier
 
 import convexsnn as cs
@@ -44,8 +45,7 @@ def scores(folder, x):
 
 def assert_two_processes_match_one(options, folder):
     train(folder / "one", *options)
-    done = python("train.py", *options, "trainer=ddp", "trainer.accelerator=cpu", f"output_dir={folder / 'two'}")
-    assert done.returncode == 0, done.stderr
+    train_on_two_ranks(folder / "two", *options)
     torch.testing.assert_close(weights(folder / "two"), weights(folder / "one"), rtol=0, atol=1e-3)
 
 

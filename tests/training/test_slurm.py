@@ -2,12 +2,11 @@
 
 import os
 import signal
-import socket
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from helpers import ROOT, SMALL, command, python, signal_at, train, weights
+from forks import DDP, Script, meeting_place
+from helpers import ROOT, SMALL, command, signal_at, train, weights
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs SIGUSR1")
 BATCH_SCRIPT = {
@@ -20,7 +19,6 @@ BATCH_SCRIPT = {
     "SLURM_PROCID": "0",
     "SLURM_LOCALID": "0",
 }
-DDP = ("trainer=ddp", "trainer.accelerator=cpu")
 # A run that says how many processes it has, and whose last one gets SIGUSR1 at step 4 if the job is new.
 TELLING = """
 import os, signal
@@ -46,7 +44,7 @@ def unbroken(tmp_path_factory):
 
 
 @pytest.fixture
-def requests(unbroken, tmp_path, monkeypatch):
+def requests(unbroken, without_pictures, tmp_path, monkeypatch):
     """Makes this a batch job in an empty folder, and gives the file in which scontrol notes its calls."""
     scontrol = tmp_path / "bin/scontrol"
     scontrol.parent.mkdir()
@@ -55,7 +53,6 @@ def requests(unbroken, tmp_path, monkeypatch):
     for name, value in {**BATCH_SCRIPT, "PATH": f"{scontrol.parent}:{os.environ['PATH']}"}.items():
         monkeypatch.setenv(name, value)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("convexsnn.training.experiments.paraboloid.Paraboloid.progress_figures", lambda _: {})
     return tmp_path / "requests"
 
 
@@ -113,16 +110,14 @@ def test_tasks_that_do_not_fit_the_run_are_refused(options, advice, requests, tm
 
 def srun(folder, tasks, **more):
     (folder / "telling.py").write_text(TELLING)
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
-    job = {**BATCH_SCRIPT, **meeting, **more, "SLURM_NTASKS": str(tasks), "SLURM_STEP_ID": "0"}
+    job = {**BATCH_SCRIPT, **meeting_place(), **more, "SLURM_NTASKS": str(tasks), "SLURM_STEP_ID": "0"}
 
     def task(rank):
         own = {"SLURM_PROCID": str(rank), "SLURM_LOCALID": str(rank), "PYTHONPATH": str(ROOT)}
-        return python("telling.py", *SMALL, *DDP, cwd=folder, **job | own)
+        return Script("telling.py", *SMALL, *DDP, cwd=folder, **job | own)
 
-    with ThreadPoolExecutor() as pool:
-        return list(pool.map(task, range(tasks)))
+    started = [task(rank) for rank in range(tasks)]
+    return [script.result() for script in started]
 
 
 def test_one_task_starts_two_processes_and_two_tasks_finish_their_run(requests, unbroken, tmp_path):

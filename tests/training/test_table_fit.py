@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import ROOT, command, python, signal_at, train, weights
+from forks import train_on_two_ranks
+from helpers import ROOT, command, signal_at, train, weights
 
 import convexsnn as cs
 from convexsnn.training import predict
@@ -115,8 +116,7 @@ def test_a_search_resumes_and_runs_in_two_processes(tmp_path):
         train(tmp_path / "broken", *options)
     command(f"resume={tmp_path / 'broken'}")
     assert (tmp_path / "broken/planes.csv").read_text() == (tmp_path / "run/planes.csv").read_text()
-    done = python("train.py", *options, "trainer=ddp", "trainer.accelerator=cpu", f"output_dir={tmp_path / 'two'}")
-    assert done.returncode == 0, done.stderr
+    train_on_two_ranks(tmp_path / "two", *options)
     torch.testing.assert_close(weights(tmp_path / "two"), weights(tmp_path / "run"), rtol=0, atol=0.02)
 
 

@@ -48,11 +48,13 @@ class Unsaveable(lightning.Callback):
 
 
 @pytest.fixture(autouse=True)
-def watch(tmp_path, monkeypatch):
+def watch(request, tmp_path, monkeypatch):
     """Gives the user's module, once a run has imported it from the working folder."""
     from convexsnn.training.experiments.paraboloid import Paraboloid
 
     monkeypatch.setattr(Paraboloid, "test", lambda self: ({"test/rmse": self.validate()["fit/rmse"]}, {}))
+    if "figures" not in request.node.name:
+        request.getfixturevalue("without_pictures")
     (tmp_path / "watch.py").write_text(CALLBACKS)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))

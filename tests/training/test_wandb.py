@@ -8,7 +8,7 @@ import sys
 import mock_wandb
 import pytest
 import wandb
-from helpers import SMALL, command, python, read_offline_run, signal_at, train, without_pictures
+from helpers import SMALL, command, python, read_offline_run, signal_at, train
 
 import convexsnn as cs
 
@@ -42,9 +42,9 @@ def steps_logged(server):
 
 
 @pytest.fixture(autouse=True)
-def _no_final_figures(request, monkeypatch):
+def _no_final_figures(request):
     if "sweep" not in request.node.name:
-        without_pictures(monkeypatch)
+        request.getfixturevalue("without_pictures")
 
 
 @pytest.mark.parametrize("login", [".netrc", "_netrc", "--host"])
