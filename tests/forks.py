@@ -12,17 +12,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-import torch
 from helpers import ROOT, clean_environment
 
-# Neither CUDA nor the libraries of macOS survive a fork.
-CONTEXT = multiprocessing.get_context("fork" if sys.platform == "linux" and not torch.cuda.is_available() else "spawn")
+# They are forks of a server, and not of the tests' process, where autograd may have threads that no fork survives.
+CONTEXT = multiprocessing.get_context("forkserver" if sys.platform == "linux" else "spawn")
+CONTEXT.set_forkserver_preload(["convexsnn.training.cli", "convexsnn.training.run", "convexsnn.kernels.cpu.backend"])
 DDP = ("trainer=ddp", "trainer.accelerator=cpu")
 
 
 def _as_main(arguments, cwd, environment, logs):
     if os.name == "posix":
         os.setsid()  # so that a test can signal it together with its children
+    multiprocessing.set_start_method(None, force=True)  # for its own workers, as in a new process
     os.environ.clear()
     os.environ.update(environment)
     os.chdir(cwd)
