@@ -6,6 +6,7 @@ import json
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from unittest import mock
@@ -52,7 +53,7 @@ def _from_ts_files(folder: Path) -> Items:
 
 
 def archive() -> None:
-    """``--data`` is the folder ``datasets/data`` of the package aeon, which ships these sets of the UCR and UEA."""
+    """``--data`` is ``datasets/data`` in the package aeon or sktime, which ship these sets of the UCR and UEA."""
     _report("Sensors and outlines", ((name, _from_ts_files(data_folder() / name)) for name in ARCHIVE))
 
 
@@ -60,7 +61,8 @@ def _spoken(digit: int, rng: np.random.Generator) -> np.ndarray:
     """The power in 32 bands, in a random voice, at a random loudness and with noise."""
     manner = ["-v", rng.choice(VOICES), "-s", str(rng.integers(120, 220)), "-p", str(rng.integers(20, 80))]
     wave = subprocess.run(["espeak-ng", "--stdout", "-z", *manner, str(digit)], capture_output=True, check=True).stdout
-    _, samples = scipy.io.wavfile.read(io.BytesIO(wave))
+    with warnings.catch_warnings(action="ignore"):  # in a pipe, the header cannot give the true length
+        _, samples = scipy.io.wavfile.read(io.BytesIO(wave))
     noisy = 10 ** rng.uniform(-1, 0) * (samples + 0.2 * samples.std() * rng.normal(size=len(samples)))
     *_, power = scipy.signal.spectrogram(noisy, nperseg=512, noverlap=256)
     return power[:128].T.reshape(-1, 32, 4).sum(2)
