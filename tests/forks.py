@@ -43,10 +43,11 @@ class Script:
         self.process = CONTEXT.Process(target=_as_main, args=given)
         self.process.start()
 
-    def result(self):
-        self.process.join(300)
-        self.process.kill()
-        self.process.join()
+    def result(self, timeout=300):
+        self.process.join(timeout)
+        if self.process.is_alive():
+            self.process.kill()
+            raise subprocess.TimeoutExpired(self.arguments, timeout)
         with self.logs:
             said = [Path(self.logs.name, name).read_text(encoding="utf-8") for name in ("stdout", "stderr")]
         return subprocess.CompletedProcess(self.arguments, self.process.exitcode, *said)

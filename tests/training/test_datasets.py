@@ -166,7 +166,7 @@ def test_a_signal_to_all_its_processes_loses_nothing(number, folder, tmp_path):
     while child.process.is_alive() and not (path.exists() and torch.load(path, weights_only=True)["step"]):
         time.sleep(0.05)
     os.killpg(child.process.pid, number)
-    said = child.result().stderr
+    said = child.result(timeout=60).stderr
     assert 0 < torch.load(path, weights_only=True)["step"] < 60 and "Traceback" not in said
     command(*options, f"resume={tmp_path / 'cut'}")
     run(tmp_path / "whole", "_target_=more.Line", *length)
